@@ -6,19 +6,19 @@ from hybridfilt.core.gaussian import Gaussian
 from hybridfilt.core.statistics import chi_square_bounds
 from hybridfilt.data import read_tracks
 from hybridfilt.data.tracks import Tracks
-from hybridfilt.filters.adaptation import RMA, Adaptation, Huber, Mahalanobis, PHuber, Scaled
-from hybridfilt.filters.apbm import APBM
-from hybridfilt.filters.banks import mafimme, noise_bank
+from hybridfilt.filters.apbm.dense import APBM
+from hybridfilt.filters.apbm.low_rank import LowRankAPBM
 from hybridfilt.filters.base import Filter
-from hybridfilt.filters.imm import IMM
-from hybridfilt.filters.kalman import ExtendedKalmanFilter, KalmanFilter
-from hybridfilt.filters.low_rank import LowRankAPBM
+from hybridfilt.filters.gaussian.adaptation import RMA, Adaptation, Huber, Mahalanobis, PHuber, Scaled
+from hybridfilt.filters.gaussian.kalman import ExtendedKalmanFilter, KalmanFilter
+from hybridfilt.filters.gaussian.robust import RobustFilter, Uncertainty
+from hybridfilt.filters.gaussian.sigma import CubatureFilter, SquareRootCubatureFilter, UnscentedFilter
+from hybridfilt.filters.gaussian.strong_tracking import StrongTrackingFilter
+from hybridfilt.filters.imm.bank import IMM
+from hybridfilt.filters.imm.presets import mafimme, noise_bank
 from hybridfilt.filters.particle.filters import ParticleFilter, RaoBlackwellFilter
 from hybridfilt.filters.particle.results import ParticleEstimate
 from hybridfilt.filters.results import Estimate, ModeEstimate, State
-from hybridfilt.filters.robust import RobustFilter, Uncertainty
-from hybridfilt.filters.sigma import CubatureFilter, SquareRootCubatureFilter, UnscentedFilter
-from hybridfilt.filters.strong_tracking import StrongTrackingFilter
 from hybridfilt.learning.field.fit import fit_field
 from hybridfilt.learning.field.results import FieldFit
 from hybridfilt.models.autoregressive import Autoregressive

@@ -11,10 +11,10 @@ from hybridfilt.core.gaussian import Gaussian
 from hybridfilt.core.layout import join, take_tracks, tree_leaves, tree_map
 from hybridfilt.core.part import Part, reference_tensor, select_tracks
 from hybridfilt.core.settings import Values, as_tensor, check_choice, check_count
-from hybridfilt.filters.compiling import Compiler
-from hybridfilt.filters.records import Record, failures, join_tracks, public, warn_of
+from hybridfilt.filters.engine.compiling import Compiler
+from hybridfilt.filters.engine.records import Record, failures, join_tracks, public, warn_of
+from hybridfilt.filters.engine.series import Reading, Recorder, Series, blocks, can_inspect, during, prepare, read
 from hybridfilt.filters.results import Estimate, State
-from hybridfilt.filters.series import Reading, Recorder, Series, blocks, can_inspect, during, prepare, read
 from hybridfilt.models.model import check_tracks
 from hybridfilt.models.steps import Steps, lay_out, validated
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from hybridfilt.core.gaussian import Gaussian
-from hybridfilt.filters.kalman import KalmanFilter
+from hybridfilt.filters.gaussian.kalman import KalmanFilter
 from hybridfilt.models.model import Model
 from hybridfilt.models.physics import ConstantVelocity
 from hybridfilt.models.sensors import PositionSensor

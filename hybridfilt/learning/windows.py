@@ -14,8 +14,8 @@ from torch.nn.utils import parametrize
 from hybridfilt.core.angles import wrap
 from hybridfilt.core.layout import batch_first, batch_last, places
 from hybridfilt.filters.base import choose
-from hybridfilt.filters.gaussian import Belief, GaussianFilter
-from hybridfilt.filters.series import prepare
+from hybridfilt.filters.engine.series import prepare
+from hybridfilt.filters.gaussian.filter import Belief, GaussianFilter
 
 CHAIN = 8  # how many windows of a track are run one after another, to renew their starts
 _ORIGINS = 8  # about how many forecasts start within one horizon

@@ -12,8 +12,8 @@ from torch import nn
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.filters.base import Filter
+from hybridfilt.filters.engine.series import during
 from hybridfilt.filters.results import State
-from hybridfilt.filters.series import during
 from hybridfilt.models.dynamics import Dynamics
 from hybridfilt.storage import container
 from hybridfilt.storage.describing import Describer

@@ -16,10 +16,10 @@ from hybridfilt.experiments.memory import peak_bytes
 from hybridfilt.experiments.report import Plot, Section, Table
 from hybridfilt.experiments.settings import in_range, unknown
 from hybridfilt.experiments.tasks import Task, TaskResult
-from hybridfilt.filters.apbm import APBM
+from hybridfilt.filters.apbm.dense import APBM
+from hybridfilt.filters.apbm.low_rank import LowRankAPBM
 from hybridfilt.filters.base import Filter
-from hybridfilt.filters.low_rank import LowRankAPBM
-from hybridfilt.filters.sigma import CubatureFilter
+from hybridfilt.filters.gaussian.sigma import CubatureFilter
 from hybridfilt.learning.tuning import most_likely
 from hybridfilt.models.dynamics import Dynamics
 from hybridfilt.models.hybrid import HybridDynamics

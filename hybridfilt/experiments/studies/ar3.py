@@ -6,7 +6,7 @@ from hybridfilt.data.scenarios.ar3 import VARIANTS
 from hybridfilt.experiments.job import Context, Outcome
 from hybridfilt.experiments.settings import in_range, one_of
 from hybridfilt.experiments.studies.apbm_comparison import Comparison
-from hybridfilt.filters.kalman import KalmanFilter
+from hybridfilt.filters.gaussian.kalman import KalmanFilter
 
 _PAPER = {"apbm": 22.2, "ag_apbm": 31.1, "ap_apbm": 26.7}
 _REMARKS = {

@@ -7,7 +7,7 @@ from hybridfilt.data.scenarios import delayed_control as scenario
 from hybridfilt.experiments.job import Context, Outcome
 from hybridfilt.experiments.settings import in_range
 from hybridfilt.experiments.studies.apbm_comparison import Comparison
-from hybridfilt.filters.sigma import CubatureFilter
+from hybridfilt.filters.gaussian.sigma import CubatureFilter
 from hybridfilt.models.dynamics import LinearDynamics
 
 _PAPER = {"apbm": 41.2, "ag_apbm": 58.8, "ap_apbm": 52.9}

@@ -12,11 +12,11 @@ from hybridfilt.experiments.jobs.track.banks import speed_uncertainty
 from hybridfilt.experiments.report import Plot, Section, Table
 from hybridfilt.experiments.settings import in_range
 from hybridfilt.experiments.tasks import Task
-from hybridfilt.filters.banks import mafimme, noise_bank
 from hybridfilt.filters.base import Filter
-from hybridfilt.filters.kalman import KalmanFilter
-from hybridfilt.filters.robust import RobustFilter, Uncertainty
-from hybridfilt.filters.strong_tracking import StrongTrackingFilter
+from hybridfilt.filters.gaussian.kalman import KalmanFilter
+from hybridfilt.filters.gaussian.robust import RobustFilter, Uncertainty
+from hybridfilt.filters.gaussian.strong_tracking import StrongTrackingFilter
+from hybridfilt.filters.imm.presets import mafimme, noise_bank
 from hybridfilt.learning.tuning import forecast_errors, tune_physics
 from hybridfilt.models.model import Model
 

@@ -13,8 +13,8 @@ from hybridfilt.experiments.settings import in_range
 from hybridfilt.experiments.studies.noisy_recording import contenders, run_on_recording
 from hybridfilt.experiments.tasks import Task
 from hybridfilt.filters.base import Filter
-from hybridfilt.filters.kalman import KalmanFilter
-from hybridfilt.filters.robust import Uncertainty
+from hybridfilt.filters.gaussian.kalman import KalmanFilter
+from hybridfilt.filters.gaussian.robust import Uncertainty
 
 _PAPER_LEVELS: tuple[float, ...] = (1, 5, 10, 20, 30, 50, 75, 100)
 _PAPER = {  # Table 1

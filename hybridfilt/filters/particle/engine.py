@@ -15,6 +15,8 @@ from hybridfilt.core.layout import batch_last, tree_map
 from hybridfilt.core.part import reference_tensor
 from hybridfilt.core.settings import Values, check_choice, check_count
 from hybridfilt.filters.base import Filter, Score
+from hybridfilt.filters.engine.records import Record
+from hybridfilt.filters.engine.series import Reading, Series
 from hybridfilt.filters.particle import streams
 from hybridfilt.filters.particle.cloud import Cloud, centred, scatter, survivors, take
 from hybridfilt.filters.particle.modes import Frame, Modes
@@ -25,9 +27,7 @@ from hybridfilt.filters.particle.results import ParticleEstimate, Particles
 from hybridfilt.filters.particle.shrinkage import Kernel, PreservingKernel
 from hybridfilt.filters.particle.smoother import smooth_cloud
 from hybridfilt.filters.particle.unknowns import as_spreads
-from hybridfilt.filters.records import Record
 from hybridfilt.filters.results import State
-from hybridfilt.filters.series import Reading, Series
 from hybridfilt.models.model import Model
 from hybridfilt.models.steps import Steps
 from hybridfilt.models.transitions import Transitions, as_transitions

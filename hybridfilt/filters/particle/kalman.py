@@ -11,16 +11,16 @@ from hybridfilt.core import linalg
 from hybridfilt.core.angles import wrap
 from hybridfilt.core.gaussian import Gaussian
 from hybridfilt.core.layout import join
-from hybridfilt.filters import gaussian
 from hybridfilt.filters.base import Score
-from hybridfilt.filters.imm import safe_log
-from hybridfilt.filters.mappings import AffineMapping, Mapping, sensor_mapping
-from hybridfilt.filters.mixing import merge
+from hybridfilt.filters.engine.series import Reading
+from hybridfilt.filters.gaussian import filter as gaussian
+from hybridfilt.filters.gaussian.mappings import AffineMapping, Mapping, sensor_mapping
+from hybridfilt.filters.gaussian.projections import CUBATURE, Projection, linearized
+from hybridfilt.filters.imm.bank import safe_log
+from hybridfilt.filters.imm.mixing import merge
 from hybridfilt.filters.particle.cloud import Cloud, draw_index, pick, pick_stacked, survivors
 from hybridfilt.filters.particle.modes import Frame, Motion, each
 from hybridfilt.filters.particle.proposals import IMPOSSIBLE, Draws, Proposal, drawn_prior, switched
-from hybridfilt.filters.projections import CUBATURE, Projection, linearized
-from hybridfilt.filters.series import Reading
 from hybridfilt.models.sensors import Sensor
 from hybridfilt.models.steps import Steps
 

@@ -11,7 +11,7 @@ from hybridfilt.core import linalg
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.layout import batch_last
 from hybridfilt.core.part import select_tracks
-from hybridfilt.filters.mappings import dynamics_mapping, public_steps
+from hybridfilt.filters.gaussian.mappings import dynamics_mapping, public_steps
 from hybridfilt.filters.particle.cloud import added
 from hybridfilt.filters.particle.unknowns import find_unknowns, with_settings
 from hybridfilt.models.dynamics import Dynamics

@@ -12,10 +12,10 @@ from hybridfilt.core.angles import wrap
 from hybridfilt.core.gaussian import Gaussian
 from hybridfilt.core.layout import tree_map
 from hybridfilt.filters.base import Score
+from hybridfilt.filters.engine.series import Reading
 from hybridfilt.filters.particle.cloud import Cloud, centred, draw_index, pick, pick_stacked, scatter, survivors
 from hybridfilt.filters.particle.modes import Frame, each
 from hybridfilt.filters.particle.sensing import Evidence, Sensing, ensemble_update
-from hybridfilt.filters.series import Reading
 from hybridfilt.models.sensors import Sensor
 from hybridfilt.models.steps import Steps
 

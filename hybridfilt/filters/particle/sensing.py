@@ -9,9 +9,9 @@ from torch import Tensor
 from hybridfilt.core import linalg
 from hybridfilt.core.angles import wrap
 from hybridfilt.core.layout import batch_first, join
-from hybridfilt.filters.mappings import public_steps, sensor_mapping
+from hybridfilt.filters.engine.series import Reading
+from hybridfilt.filters.gaussian.mappings import public_steps, sensor_mapping
 from hybridfilt.filters.particle.cloud import added, centred, scatter
-from hybridfilt.filters.series import Reading
 from hybridfilt.models.combined import members_of
 from hybridfilt.models.likelihoods import NonGaussianSensor
 from hybridfilt.models.sensors import Sensor

@@ -17,12 +17,12 @@ from hybridfilt.core.angles import wrap
 from hybridfilt.core.gaussian import Gaussian
 from hybridfilt.core.layout import join, tree_leaves, tree_map
 from hybridfilt.filters.base import choose
+from hybridfilt.filters.engine.records import Record
+from hybridfilt.filters.engine.series import Recorder, Series, blocks, during
 from hybridfilt.filters.particle import streams
 from hybridfilt.filters.particle.cloud import Cloud, draw_index, memberships, pick, pick_stacked, take
 from hybridfilt.filters.particle.kalman import project
 from hybridfilt.filters.particle.modes import Motion, each
-from hybridfilt.filters.records import Record
-from hybridfilt.filters.series import Recorder, Series, blocks, during
 
 if TYPE_CHECKING:
     from hybridfilt.filters.particle.engine import Engine

@@ -15,9 +15,9 @@ from torch import Tensor
 
 from hybridfilt.core import linalg
 from hybridfilt.core.layout import join, tree_map
-from hybridfilt.filters.imm_smoother import backward_pass
-from hybridfilt.filters.mixing import merge
-from hybridfilt.filters.series import Recorder, prepare
+from hybridfilt.filters.engine.series import Recorder, prepare
+from hybridfilt.filters.imm.mixing import merge
+from hybridfilt.filters.imm.smoother import backward_pass
 from hybridfilt.learning.field.parameters import Parameters, Structure, of_pieces, scatter_of
 from hybridfilt.learning.field.pieces import Pieces
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from hybridfilt.core.layout import tree_map
-from hybridfilt.filters.imm import IMM
-from hybridfilt.filters.kalman import ExtendedKalmanFilter
+from hybridfilt.filters.gaussian.kalman import ExtendedKalmanFilter
+from hybridfilt.filters.imm.bank import IMM
 from hybridfilt.filters.results import ModeEstimate
 from hybridfilt.learning.field.pieces import Pieces
 from hybridfilt.models.field import SplineField

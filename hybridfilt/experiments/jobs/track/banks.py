@@ -11,11 +11,11 @@ from hybridfilt.experiments.job import Context
 from hybridfilt.experiments.jobs.track.leading import Leading
 from hybridfilt.experiments.jobs.track.plan import Plan
 from hybridfilt.experiments.settings import in_range
-from hybridfilt.filters import banks
-from hybridfilt.filters.imm import IMM
-from hybridfilt.filters.kalman import KalmanFilter
+from hybridfilt.filters.gaussian.kalman import KalmanFilter
+from hybridfilt.filters.gaussian.robust import RobustFilter, Uncertainty
+from hybridfilt.filters.imm import presets
+from hybridfilt.filters.imm.bank import IMM
 from hybridfilt.filters.particle import RaoBlackwellFilter
-from hybridfilt.filters.robust import RobustFilter, Uncertainty
 from hybridfilt.learning.tuning import Physics
 from hybridfilt.models.model import Model
 
@@ -57,7 +57,7 @@ def mafimme(config: DictConfig, context: Context, leading: Leading) -> Plan:
 
     def build(measurements: Tensor) -> IMM:
         uncertainty = speed_uncertainty(leading.physics, measurements, leading.step, share)
-        return banks.mafimme(RobustFilter(leading.physics.model(measurements), uncertainty), stay)
+        return presets.mafimme(RobustFilter(leading.physics.model(measurements), uncertainty), stay)
 
     return Plan(
         build, notes=[f"Each member is a robust filter for which a step's displacement may be {share:.1%} off."]
@@ -71,7 +71,9 @@ def noise_bank(config: DictConfig, context: Context, leading: Leading) -> Plan:
         )
     scales = sorted({in_range(config, f"method.scales.{index}", 0) for index in range(len(config.method.scales))})
     stay = in_range(config, "method.stay", 0, 1)
-    return Plan(lambda measurements: banks.noise_bank(KalmanFilter(leading.physics.model(measurements)), scales, stay))
+    return Plan(
+        lambda measurements: presets.noise_bank(KalmanFilter(leading.physics.model(measurements)), scales, stay)
+    )
 
 
 def particle(config: DictConfig, context: Context, leading: Leading) -> Plan:

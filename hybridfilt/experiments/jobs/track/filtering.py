@@ -13,7 +13,7 @@ from hybridfilt.experiments.job import Context
 from hybridfilt.experiments.jobs.track.leading import Leading
 from hybridfilt.experiments.jobs.track.plan import Plan
 from hybridfilt.filters.base import Filter
-from hybridfilt.filters.kalman import KalmanFilter
+from hybridfilt.filters.gaussian.kalman import KalmanFilter
 from hybridfilt.filters.results import State
 from hybridfilt.learning.fallback import guarded
 from hybridfilt.learning.outliers import find_outliers

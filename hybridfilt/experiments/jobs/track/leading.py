@@ -9,7 +9,7 @@ from torch import Tensor
 from hybridfilt.core.layout import places, tree_map
 from hybridfilt.data import Batch, Tracks
 from hybridfilt.filters.base import Filter
-from hybridfilt.filters.kalman import KalmanFilter
+from hybridfilt.filters.gaussian.kalman import KalmanFilter
 from hybridfilt.filters.results import Estimate
 from hybridfilt.learning.outliers import find_outliers, usual_miss
 from hybridfilt.learning.tuning import Physics, forecast_errors, root_mean_square, tune_physics

@@ -12,9 +12,9 @@ from hybridfilt.experiments.jobs.track.leading import Leading
 from hybridfilt.experiments.jobs.track.plan import Plan
 from hybridfilt.experiments.report import Table
 from hybridfilt.experiments.settings import in_range, one_of
-from hybridfilt.filters.adaptation import Huber
-from hybridfilt.filters.apbm import APBM
+from hybridfilt.filters.apbm.dense import APBM
 from hybridfilt.filters.base import Filter
+from hybridfilt.filters.gaussian.adaptation import Huber
 from hybridfilt.filters.results import State
 from hybridfilt.learning.fallback import clearly_better, guarded
 from hybridfilt.learning.tuning import root_mean_square

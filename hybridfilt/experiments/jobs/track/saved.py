@@ -16,11 +16,11 @@ from hybridfilt.experiments.jobs.track.leading import Leading
 from hybridfilt.experiments.jobs.track.online import OUTLIER_CONFIDENCE, choose
 from hybridfilt.experiments.jobs.track.plan import Plan
 from hybridfilt.experiments.users import make
-from hybridfilt.filters.adaptation import Huber
-from hybridfilt.filters.apbm import APBM
+from hybridfilt.filters.apbm.dense import APBM
+from hybridfilt.filters.apbm.low_rank import LowRankAPBM
 from hybridfilt.filters.base import Filter
-from hybridfilt.filters.low_rank import LowRankAPBM
-from hybridfilt.filters.sigma import CubatureFilter
+from hybridfilt.filters.gaussian.adaptation import Huber
+from hybridfilt.filters.gaussian.sigma import CubatureFilter
 from hybridfilt.learning.tuning import first_positions
 from hybridfilt.models.hybrid import HybridDynamics
 from hybridfilt.models.model import Model

@@ -13,7 +13,7 @@ from hybridfilt.core.gaussian import Gaussian
 from hybridfilt.data.tracks import Batch
 from hybridfilt.experiments.settings import plain
 from hybridfilt.filters.base import Filter
-from hybridfilt.filters.kalman import KalmanFilter
+from hybridfilt.filters.gaussian.kalman import KalmanFilter
 from hybridfilt.learning.ballistics import guess_ballistic, motion_scales
 from hybridfilt.learning.tuning import Physics, tune_physics
 from hybridfilt.models.dynamics import Dynamics

@@ -17,9 +17,9 @@ from torch import Tensor, nn
 from hybridfilt.core.constraints import freeze
 from hybridfilt.experiments.job import Context
 from hybridfilt.experiments.jobs.train.split import HELD_OUT, TRAINING, VALIDATION, Split
-from hybridfilt.filters.gaussian import Belief
-from hybridfilt.filters.kalman import ExtendedKalmanFilter
-from hybridfilt.filters.sigma import CubatureFilter
+from hybridfilt.filters.gaussian.filter import Belief
+from hybridfilt.filters.gaussian.kalman import ExtendedKalmanFilter
+from hybridfilt.filters.gaussian.sigma import CubatureFilter
 from hybridfilt.learning.windows import Sums, Windows
 from hybridfilt.models.model import Model
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from hybridfilt.core.angles import wrap
 from hybridfilt.data.tracks import Tracks
 from hybridfilt.experiments.jobs.train.split import HELD_OUT, Split
-from hybridfilt.filters.gaussian import GaussianFilter
+from hybridfilt.filters.gaussian.filter import GaussianFilter
 from hybridfilt.learning.tuning import root_mean_square
 
 

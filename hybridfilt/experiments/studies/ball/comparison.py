@@ -16,8 +16,8 @@ from hybridfilt.experiments.job import Context
 from hybridfilt.experiments.settings import in_range, one_of
 from hybridfilt.experiments.tasks import Task
 from hybridfilt.filters.base import Filter
-from hybridfilt.filters.imm import IMM
-from hybridfilt.filters.kalman import KalmanFilter
+from hybridfilt.filters.gaussian.kalman import KalmanFilter
+from hybridfilt.filters.imm.bank import IMM
 from hybridfilt.filters.particle import ParticleFilter, RaoBlackwellFilter
 from hybridfilt.filters.particle.streams import key_of
 from hybridfilt.models.model import Model

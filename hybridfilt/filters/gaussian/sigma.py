@@ -8,12 +8,12 @@ from torch import Tensor
 from hybridfilt.core import linalg
 from hybridfilt.core.angles import wrap
 from hybridfilt.core.errors import InputError
-from hybridfilt.filters.adaptation import Adaptation
 from hybridfilt.filters.base import Score
-from hybridfilt.filters.gaussian import Frame, GaussianFilter, weigh
-from hybridfilt.filters.mappings import AffineMapping, Mapping
-from hybridfilt.filters.projections import CUBATURE, FactorProjection, Projection, SigmaRule
-from hybridfilt.filters.series import Reading
+from hybridfilt.filters.engine.series import Reading
+from hybridfilt.filters.gaussian.adaptation import Adaptation
+from hybridfilt.filters.gaussian.filter import Frame, GaussianFilter, weigh
+from hybridfilt.filters.gaussian.mappings import AffineMapping, Mapping
+from hybridfilt.filters.gaussian.projections import CUBATURE, FactorProjection, Projection, SigmaRule
 from hybridfilt.models.model import Model
 
 

@@ -10,14 +10,14 @@ from hybridfilt.core import linalg
 from hybridfilt.core.angles import wrap
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.layout import batch_last
-from hybridfilt.filters.adaptation import Adaptation, Innovation
 from hybridfilt.filters.base import Filter, Score
-from hybridfilt.filters.mappings import Mapping, dynamics_mapping, sensor_mapping
-from hybridfilt.filters.projections import Projection, linearized
-from hybridfilt.filters.records import Record
-from hybridfilt.filters.relinearization import relinearized
-from hybridfilt.filters.series import Reading, Series
-from hybridfilt.filters.smoother import Reversal, smooth
+from hybridfilt.filters.engine.records import Record
+from hybridfilt.filters.engine.series import Reading, Series
+from hybridfilt.filters.gaussian.adaptation import Adaptation, Innovation
+from hybridfilt.filters.gaussian.mappings import Mapping, dynamics_mapping, sensor_mapping
+from hybridfilt.filters.gaussian.projections import Projection, linearized
+from hybridfilt.filters.gaussian.relinearization import relinearized
+from hybridfilt.filters.gaussian.smoother import Reversal, smooth
 from hybridfilt.models.model import Model
 from hybridfilt.models.steps import Steps
 

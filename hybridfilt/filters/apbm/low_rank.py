@@ -14,12 +14,12 @@ from hybridfilt.core import linalg
 from hybridfilt.core.angles import wrap
 from hybridfilt.core.layout import batch_first, batch_last, join
 from hybridfilt.core.settings import Values, check_count
-from hybridfilt.filters.adaptation import Adaptation, Innovation
-from hybridfilt.filters.apbm import APBM
+from hybridfilt.filters.apbm.dense import APBM
 from hybridfilt.filters.base import Score
-from hybridfilt.filters.gaussian import Belief, Frame, GaussianFilter, weigh
-from hybridfilt.filters.series import Reading
-from hybridfilt.filters.smoother import Reversal
+from hybridfilt.filters.engine.series import Reading
+from hybridfilt.filters.gaussian.adaptation import Adaptation, Innovation
+from hybridfilt.filters.gaussian.filter import Belief, Frame, GaussianFilter, weigh
+from hybridfilt.filters.gaussian.smoother import Reversal
 from hybridfilt.models.functions import value_and_jacobian
 from hybridfilt.models.model import Model
 

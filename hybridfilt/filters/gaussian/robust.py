@@ -13,12 +13,12 @@ from hybridfilt.core.layout import batch_first, batch_last, tree_map
 from hybridfilt.core.linalg import matmul, matvec, transpose
 from hybridfilt.core.part import Part
 from hybridfilt.core.settings import MATRIX, Values
-from hybridfilt.filters.adaptation import Adaptation, Innovation
 from hybridfilt.filters.base import Score
-from hybridfilt.filters.gaussian import Belief, Frame, GaussianFilter
-from hybridfilt.filters.mappings import public_steps
-from hybridfilt.filters.projections import LinearProjection
-from hybridfilt.filters.series import Reading
+from hybridfilt.filters.engine.series import Reading
+from hybridfilt.filters.gaussian.adaptation import Adaptation, Innovation
+from hybridfilt.filters.gaussian.filter import Belief, Frame, GaussianFilter
+from hybridfilt.filters.gaussian.mappings import public_steps
+from hybridfilt.filters.gaussian.projections import LinearProjection
 from hybridfilt.models.dynamics import LinearDynamics
 from hybridfilt.models.model import Model
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from hybridfilt.core.errors import FilterWarning
-from hybridfilt.filters.series import can_inspect
+from hybridfilt.filters.engine.series import can_inspect
 
 Record = dict[str, Any]  # batch-last tensors by the name of a result's field
 

@@ -11,16 +11,16 @@ from hybridfilt.core.errors import InputError
 from hybridfilt.core.gaussian import Gaussian
 from hybridfilt.core.layout import batch_last, join, tree_map
 from hybridfilt.core.settings import Values
-from hybridfilt.filters.adaptation import Innovation
 from hybridfilt.filters.base import Filter, Score
-from hybridfilt.filters.gaussian import Frame, GaussianFilter
-from hybridfilt.filters.imm_smoother import smooth_bank
-from hybridfilt.filters.mappings import Mapping, public_steps, stack_mappings
-from hybridfilt.filters.mixing import Union
-from hybridfilt.filters.records import Record
+from hybridfilt.filters.engine.records import Record
+from hybridfilt.filters.engine.series import Reading, Series
+from hybridfilt.filters.gaussian.adaptation import Innovation
+from hybridfilt.filters.gaussian.filter import Frame, GaussianFilter
+from hybridfilt.filters.gaussian.mappings import Mapping, public_steps, stack_mappings
+from hybridfilt.filters.gaussian.smoother import Reversal
+from hybridfilt.filters.imm.mixing import Union
+from hybridfilt.filters.imm.smoother import smooth_bank
 from hybridfilt.filters.results import ModeEstimate, State
-from hybridfilt.filters.series import Reading, Series
-from hybridfilt.filters.smoother import Reversal
 from hybridfilt.models.steps import Steps
 from hybridfilt.models.transitions import Transitions, as_transitions
 

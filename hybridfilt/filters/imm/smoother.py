@@ -18,13 +18,13 @@ from hybridfilt.core.gaussian import Gaussian
 from hybridfilt.core.layout import join, tree_map
 from hybridfilt.core.linalg import matmul, matvec, transpose
 from hybridfilt.filters.base import choose
-from hybridfilt.filters.mixing import Union, merge
-from hybridfilt.filters.records import Record
-from hybridfilt.filters.series import Recorder, Series, blocks, during
-from hybridfilt.filters.smoother import Reversal
+from hybridfilt.filters.engine.records import Record
+from hybridfilt.filters.engine.series import Recorder, Series, blocks, during
+from hybridfilt.filters.gaussian.smoother import Reversal
+from hybridfilt.filters.imm.mixing import Union, merge
 
 if TYPE_CHECKING:
-    from hybridfilt.filters.imm import IMM
+    from hybridfilt.filters.imm.bank import IMM
 
 _WIDEST = 2.0  # how many times wider than its filtered belief a pair's posterior may be, in standard deviations
 _SCATTER = 2.0  # how many times the smoothed start's variance the pairs' means may scatter by

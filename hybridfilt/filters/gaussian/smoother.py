@@ -11,11 +11,11 @@ from hybridfilt.core.angles import wrap
 from hybridfilt.core.gaussian import Gaussian
 from hybridfilt.core.layout import join, tree_map
 from hybridfilt.core.scan import associative_scan
-from hybridfilt.filters.records import Record
-from hybridfilt.filters.series import Recorder, Series, blocks, during
+from hybridfilt.filters.engine.records import Record
+from hybridfilt.filters.engine.series import Recorder, Series, blocks, during
 
 if TYPE_CHECKING:
-    from hybridfilt.filters.gaussian import GaussianFilter
+    from hybridfilt.filters.gaussian.filter import GaussianFilter
 
 _WIDE = 30_000  # from this many numbers in a step's covariances, batching over time gains nothing
 

@@ -6,10 +6,10 @@ from torch import Tensor
 from hybridfilt.core import linalg
 from hybridfilt.core.angles import wrap
 from hybridfilt.core.layout import tree_map
-from hybridfilt.filters.adaptation import Innovation
-from hybridfilt.filters.mappings import Mapping
-from hybridfilt.filters.projections import FactorProjection, LinearProjection, Projection
-from hybridfilt.filters.series import Reading
+from hybridfilt.filters.engine.series import Reading
+from hybridfilt.filters.gaussian.adaptation import Innovation
+from hybridfilt.filters.gaussian.mappings import Mapping
+from hybridfilt.filters.gaussian.projections import FactorProjection, LinearProjection, Projection
 
 LIMIT = 10.0  # standard deviations of the sensor by which an update may end off its own linear model
 

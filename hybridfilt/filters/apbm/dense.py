@@ -17,14 +17,14 @@ from hybridfilt.core.errors import InputError
 from hybridfilt.core.layout import batch_first, batch_last, join
 from hybridfilt.core.part import select_tracks
 from hybridfilt.core.settings import POSITIVE, VECTOR, Constraint, Setting, Values, as_tensor, check_choice
-from hybridfilt.filters import runaway
-from hybridfilt.filters.adaptation import Adaptation
+from hybridfilt.filters.apbm import runaway
 from hybridfilt.filters.base import Score
-from hybridfilt.filters.gaussian import Belief, Frame, GaussianFilter
-from hybridfilt.filters.mappings import AffineMapping, Mapping, public_steps, sensor_mapping
-from hybridfilt.filters.projections import CUBATURE, FactorProjection, LinearProjection, linearized
+from hybridfilt.filters.engine.series import Reading
+from hybridfilt.filters.gaussian.adaptation import Adaptation
+from hybridfilt.filters.gaussian.filter import Belief, Frame, GaussianFilter
+from hybridfilt.filters.gaussian.mappings import AffineMapping, Mapping, public_steps, sensor_mapping
+from hybridfilt.filters.gaussian.projections import CUBATURE, FactorProjection, LinearProjection, linearized
 from hybridfilt.filters.results import State
-from hybridfilt.filters.series import Reading
 from hybridfilt.models.hybrid import HybridDynamics
 from hybridfilt.models.model import Model
 from hybridfilt.models.steps import Steps

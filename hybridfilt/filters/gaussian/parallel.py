@@ -14,11 +14,11 @@ from hybridfilt.core import linalg
 from hybridfilt.core.layout import join, tree_map
 from hybridfilt.core.linalg import matmul, matvec, transpose
 from hybridfilt.core.scan import associative_scan
-from hybridfilt.filters.adaptation import Innovation
-from hybridfilt.filters.gaussian import Belief, Frame
-from hybridfilt.filters.mappings import public_steps
-from hybridfilt.filters.projections import linearized
-from hybridfilt.filters.series import Series, can_inspect, during
+from hybridfilt.filters.engine.series import Series, can_inspect, during
+from hybridfilt.filters.gaussian.adaptation import Innovation
+from hybridfilt.filters.gaussian.filter import Belief, Frame
+from hybridfilt.filters.gaussian.mappings import public_steps
+from hybridfilt.filters.gaussian.projections import linearized
 from hybridfilt.models.model import Model
 
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.settings import Values
-from hybridfilt.filters.adaptation import RMA, Adaptation, Huber, Mahalanobis, PHuber, Scaled
-from hybridfilt.filters.gaussian import GaussianFilter
-from hybridfilt.filters.imm import IMM
+from hybridfilt.filters.gaussian.adaptation import RMA, Adaptation, Huber, Mahalanobis, PHuber, Scaled
+from hybridfilt.filters.gaussian.filter import GaussianFilter
+from hybridfilt.filters.imm.bank import IMM
 from hybridfilt.models.transitions import Transitions
 
 

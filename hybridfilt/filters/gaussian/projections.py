@@ -10,7 +10,7 @@ from torch import Tensor
 
 from hybridfilt.core.angles import wrap
 from hybridfilt.core.linalg import gram, matmul, symmetrize, transpose
-from hybridfilt.filters.mappings import Mapping
+from hybridfilt.filters.gaussian.mappings import Mapping
 
 
 class LinearProjection(NamedTuple):

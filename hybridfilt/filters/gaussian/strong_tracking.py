@@ -10,9 +10,9 @@ from hybridfilt.core import linalg
 from hybridfilt.core.angles import wrap
 from hybridfilt.core.errors import InputError
 from hybridfilt.filters.base import Score
-from hybridfilt.filters.gaussian import Belief, Frame
-from hybridfilt.filters.series import Reading
-from hybridfilt.filters.sigma import CubatureFilter
+from hybridfilt.filters.engine.series import Reading
+from hybridfilt.filters.gaussian.filter import Belief, Frame
+from hybridfilt.filters.gaussian.sigma import CubatureFilter
 from hybridfilt.models.model import Model
 
 

@@ -5,11 +5,11 @@ from typing import Any
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.layout import join, tree_map
-from hybridfilt.filters.adaptation import Adaptation
-from hybridfilt.filters.gaussian import GaussianFilter
-from hybridfilt.filters.parallel import chunk_starts, fold, has_noisy_sensor, unfold
-from hybridfilt.filters.records import Record
-from hybridfilt.filters.series import Series, during
+from hybridfilt.filters.engine.records import Record
+from hybridfilt.filters.engine.series import Series, during
+from hybridfilt.filters.gaussian.adaptation import Adaptation
+from hybridfilt.filters.gaussian.filter import GaussianFilter
+from hybridfilt.filters.gaussian.parallel import chunk_starts, fold, has_noisy_sensor, unfold
 from hybridfilt.models.dynamics import AffineDynamics
 from hybridfilt.models.model import Model
 from hybridfilt.models.sensors import LinearSensor

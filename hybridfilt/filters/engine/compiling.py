@@ -8,7 +8,7 @@ from torch import Tensor
 
 from hybridfilt.core.layout import tree_leaves, tree_map
 from hybridfilt.core.linalg import SMALL
-from hybridfilt.filters.series import Recorder
+from hybridfilt.filters.engine.series import Recorder
 
 Function = Callable[..., Any]
 _DEFAULTS: dict[str, Any] = {"dynamic": False, "isolate_recompiles": True, "recompile_limit": 32}

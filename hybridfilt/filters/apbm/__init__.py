@@ -1,0 +1,1 @@
+"""Filters that learn a network's weights as part of their state."""

@@ -1,0 +1,1 @@
+"""Banks of filters that exchange their beliefs, and their smoother."""
