@@ -21,19 +21,18 @@ from hybridfilt.filters.particle.results import ParticleEstimate
 from hybridfilt.filters.results import Estimate, ModeEstimate, State
 from hybridfilt.learning.field.fit import fit_field
 from hybridfilt.learning.field.results import FieldFit
-from hybridfilt.models.autoregressive import Autoregressive
-from hybridfilt.models.ballistic import Ballistic
-from hybridfilt.models.combined import CombinedSensor
-from hybridfilt.models.dynamics import Dynamics, FunctionDynamics, LinearDynamics
+from hybridfilt.models.dynamics.autoregressive import Autoregressive
+from hybridfilt.models.dynamics.ballistic import Ballistic
+from hybridfilt.models.dynamics.base import Dynamics, FunctionDynamics, LinearDynamics
+from hybridfilt.models.dynamics.field import EulerMotion, FieldDynamics
+from hybridfilt.models.dynamics.hybrid import HybridDynamics
+from hybridfilt.models.dynamics.physics import ConstantAcceleration, ConstantVelocity, CoordinatedTurn, DampedMotion
 from hybridfilt.models.field import SplineField
-from hybridfilt.models.field_dynamics import EulerMotion, FieldDynamics
-from hybridfilt.models.hybrid import HybridDynamics
-from hybridfilt.models.likelihoods import BinarySensor, LikelihoodSensor, StudentSensor
 from hybridfilt.models.model import Model, Simulation
-from hybridfilt.models.networks import MLP
-from hybridfilt.models.physics import ConstantAcceleration, ConstantVelocity, CoordinatedTurn, DampedMotion
-from hybridfilt.models.recurrent import GRU, recurrent
-from hybridfilt.models.sensors import (
+from hybridfilt.models.networks.mlp import MLP
+from hybridfilt.models.networks.recurrent import GRU, recurrent
+from hybridfilt.models.sensors.combined import CombinedSensor
+from hybridfilt.models.sensors.gaussian import (
     FunctionSensor,
     LinearSensor,
     PositionSensor,
@@ -41,6 +40,7 @@ from hybridfilt.models.sensors import (
     Sensor,
     SignalBearingSensor,
 )
+from hybridfilt.models.sensors.likelihoods import BinarySensor, LikelihoodSensor, StudentSensor
 from hybridfilt.models.transitions import Transitions
 from hybridfilt.storage import export, load, load_dynamics, load_metadata, load_stream, save
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hybridfilt.models.ballistic import Ballistic
+from hybridfilt.models.dynamics.ballistic import Ballistic
 
 _REACH = 4  # the rows on each side of a bounce that must show the fall and the rise
 

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from hybridfilt.core.gaussian import Gaussian
 from hybridfilt.filters.gaussian.kalman import KalmanFilter
+from hybridfilt.models.dynamics.physics import ConstantVelocity
 from hybridfilt.models.model import Model
-from hybridfilt.models.physics import ConstantVelocity
-from hybridfilt.models.sensors import PositionSensor
+from hybridfilt.models.sensors.gaussian import PositionSensor
 
 _ROWS_FOR_OWN_AXES = 200  # with fewer scored rows, all axes share one setting
 _DEFAULT_RATIO = 0.0  # log₁₀ of q step³ / r where the data cannot choose

@@ -11,9 +11,9 @@ from hybridfilt.core.gaussian import Gaussian, draw_noise, full_covariance
 from hybridfilt.core.layout import batch_first, batch_last
 from hybridfilt.core.part import Part, named_settings
 from hybridfilt.core.settings import COVARIANCE, VECTOR, Values, as_tensor, check_count
-from hybridfilt.models.dynamics import Dynamics, FunctionDynamics
+from hybridfilt.models.dynamics.base import Dynamics, FunctionDynamics
 from hybridfilt.models.functions import Function, adopt
-from hybridfilt.models.sensors import FunctionSensor, Sensor
+from hybridfilt.models.sensors.gaussian import FunctionSensor, Sensor
 from hybridfilt.models.steps import lay_out, validated
 
 

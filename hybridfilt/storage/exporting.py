@@ -12,7 +12,7 @@ from hybridfilt.core.constraints import freeze
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.part import reference_tensor
 from hybridfilt.core.settings import check_count
-from hybridfilt.models.dynamics import Dynamics
+from hybridfilt.models.dynamics.base import Dynamics
 from hybridfilt.models.model import check_tracks
 from hybridfilt.storage.container import write_whole
 from hybridfilt.storage.files import Location

@@ -14,7 +14,7 @@ from hybridfilt.core.errors import InputError
 from hybridfilt.filters.base import Filter
 from hybridfilt.filters.engine.series import during
 from hybridfilt.filters.results import State
-from hybridfilt.models.dynamics import Dynamics
+from hybridfilt.models.dynamics.base import Dynamics
 from hybridfilt.storage import container
 from hybridfilt.storage.describing import Describer
 from hybridfilt.storage.rebuilding import Rebuilder

@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import hybridfilt as hf
-from hybridfilt.models.motion_network import AsAcceleration
-from hybridfilt.models.scaling import Standardized
+from hybridfilt.models.networks.motion import AsAcceleration
+from hybridfilt.models.networks.scaling import Standardized
 from tests.filters.zoo import close
 
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hybridfilt.models.autoregressive import Autoregressive
-from hybridfilt.models.dynamics import Dynamics, LinearDynamics
+from hybridfilt.models.dynamics.autoregressive import Autoregressive
+from hybridfilt.models.dynamics.base import Dynamics, LinearDynamics
 from hybridfilt.models.model import Model, Simulation
-from hybridfilt.models.sensors import PositionSensor
+from hybridfilt.models.sensors.gaussian import PositionSensor
 
 _PRINTED = (((0.5, -0.3), (0.4, -0.2)), ((0.2, 0.1), (0.1, 0.2)), ((-0.1, 0.05), (-0.05, 0.1)))
 _FIRST_VARIANCE = 0.01

@@ -12,10 +12,10 @@ from torch import Tensor
 
 from hybridfilt.core.gaussian import draw_noise
 from hybridfilt.core.settings import Values
-from hybridfilt.models.dynamics import LinearDynamics
+from hybridfilt.models.dynamics.base import LinearDynamics
+from hybridfilt.models.dynamics.physics import motion_names
 from hybridfilt.models.model import Model
-from hybridfilt.models.physics import motion_names
-from hybridfilt.models.sensors import PositionSensor
+from hybridfilt.models.sensors.gaussian import PositionSensor
 from hybridfilt.models.transitions import Transitions
 
 DT = 0.033

@@ -15,12 +15,12 @@ from torch import Tensor
 
 from hybridfilt.core.settings import Values
 from hybridfilt.data.scenarios.ball import Runs, move, rolling
-from hybridfilt.models.combined import CombinedSensor
-from hybridfilt.models.dynamics import LinearDynamics
-from hybridfilt.models.likelihoods import BinarySensor
+from hybridfilt.models.dynamics.base import LinearDynamics
+from hybridfilt.models.dynamics.physics import motion_names
 from hybridfilt.models.model import Model
-from hybridfilt.models.physics import motion_names
-from hybridfilt.models.sensors import PositionSensor
+from hybridfilt.models.sensors.combined import CombinedSensor
+from hybridfilt.models.sensors.gaussian import PositionSensor
+from hybridfilt.models.sensors.likelihoods import BinarySensor
 from hybridfilt.models.transitions import Transitions
 
 MODES = ("free", "grab", "kick")

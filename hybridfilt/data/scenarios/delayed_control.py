@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from hybridfilt.core.gaussian import draw_noise
-from hybridfilt.models.dynamics import Dynamics, FunctionDynamics, LinearDynamics, apply_matrix
+from hybridfilt.models.dynamics.base import Dynamics, FunctionDynamics, LinearDynamics, apply_matrix
+from hybridfilt.models.dynamics.physics import CoordinatedTurn
 from hybridfilt.models.model import Model
-from hybridfilt.models.physics import CoordinatedTurn
-from hybridfilt.models.sensors import SignalBearingSensor
+from hybridfilt.models.sensors.gaussian import SignalBearingSensor
 
 DELAY = 3
 _START, _VARIANCES = (10.0, 10.0, 0.0, 0.0), (0.1, 0.1, 0.01, 0.01)

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from hybridfilt.core.gaussian import draw_noise
 from hybridfilt.data.tracks import Tracks
-from hybridfilt.models.dynamics import Dynamics
+from hybridfilt.models.dynamics.base import Dynamics
+from hybridfilt.models.dynamics.field import EulerMotion, FieldDynamics
+from hybridfilt.models.dynamics.physics import DampedMotion
 from hybridfilt.models.field import SplineField
-from hybridfilt.models.field_dynamics import EulerMotion, FieldDynamics
-from hybridfilt.models.physics import DampedMotion
 
 # Section 4 of Kadochnikova and Kadirkamanathan (2023). The first mode is the responsive one.
 MAP_SIZE = 1000.0

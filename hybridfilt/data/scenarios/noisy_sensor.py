@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from hybridfilt.models.dynamics import LinearDynamics
+from hybridfilt.models.dynamics.base import LinearDynamics
 from hybridfilt.models.model import Model, Simulation
-from hybridfilt.models.sensors import LinearSensor
+from hybridfilt.models.sensors.gaussian import LinearSensor
 
 EFFECT, OF_STATE = ((0.0198,), (0.0,)), ((0.0, 5.0),)  # M and E_f
 _MATRIX = ((0.9802, 0.0196), (0.0, 0.9802))

@@ -21,10 +21,10 @@ from hybridfilt.filters.apbm.low_rank import LowRankAPBM
 from hybridfilt.filters.base import Filter
 from hybridfilt.filters.gaussian.sigma import CubatureFilter
 from hybridfilt.learning.tuning import most_likely
-from hybridfilt.models.dynamics import Dynamics
-from hybridfilt.models.hybrid import HybridDynamics
+from hybridfilt.models.dynamics.base import Dynamics
+from hybridfilt.models.dynamics.hybrid import HybridDynamics
 from hybridfilt.models.model import Model
-from hybridfilt.models.networks import MLP
+from hybridfilt.models.networks.mlp import MLP
 
 LOST = 100.0  # a run with a larger RMS error, or with none, is lost
 

@@ -8,7 +8,7 @@ from hybridfilt.experiments.job import Context, Outcome
 from hybridfilt.experiments.settings import in_range
 from hybridfilt.experiments.studies.apbm_comparison import Comparison
 from hybridfilt.filters.gaussian.sigma import CubatureFilter
-from hybridfilt.models.dynamics import LinearDynamics
+from hybridfilt.models.dynamics.base import LinearDynamics
 
 _PAPER = {"apbm": 41.2, "ag_apbm": 58.8, "ap_apbm": 52.9}
 _REMARK = (

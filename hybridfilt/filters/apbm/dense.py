@@ -25,7 +25,7 @@ from hybridfilt.filters.gaussian.filter import Belief, Frame, GaussianFilter
 from hybridfilt.filters.gaussian.mappings import AffineMapping, Mapping, public_steps, sensor_mapping
 from hybridfilt.filters.gaussian.projections import CUBATURE, FactorProjection, LinearProjection, linearized
 from hybridfilt.filters.results import State
-from hybridfilt.models.hybrid import HybridDynamics
+from hybridfilt.models.dynamics.hybrid import HybridDynamics
 from hybridfilt.models.model import Model
 from hybridfilt.models.steps import Steps
 

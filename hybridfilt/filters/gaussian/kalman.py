@@ -10,9 +10,9 @@ from hybridfilt.filters.engine.series import Series, during
 from hybridfilt.filters.gaussian.adaptation import Adaptation
 from hybridfilt.filters.gaussian.filter import GaussianFilter
 from hybridfilt.filters.gaussian.parallel import chunk_starts, fold, has_noisy_sensor, unfold
-from hybridfilt.models.dynamics import AffineDynamics
+from hybridfilt.models.dynamics.base import AffineDynamics
 from hybridfilt.models.model import Model
-from hybridfilt.models.sensors import LinearSensor
+from hybridfilt.models.sensors.gaussian import LinearSensor
 
 
 class ExtendedKalmanFilter(GaussianFilter):

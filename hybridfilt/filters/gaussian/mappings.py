@@ -6,8 +6,8 @@ from torch import Tensor
 
 from hybridfilt.core import linalg
 from hybridfilt.core.layout import batch_first, batch_last, join
-from hybridfilt.models.dynamics import AffineDynamics, Dynamics
-from hybridfilt.models.sensors import LinearSensor, Sensor
+from hybridfilt.models.dynamics.base import AffineDynamics, Dynamics
+from hybridfilt.models.sensors.gaussian import LinearSensor, Sensor
 from hybridfilt.models.steps import Steps
 
 

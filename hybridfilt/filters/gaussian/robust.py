@@ -19,7 +19,7 @@ from hybridfilt.filters.gaussian.adaptation import Adaptation, Innovation
 from hybridfilt.filters.gaussian.filter import Belief, Frame, GaussianFilter
 from hybridfilt.filters.gaussian.mappings import public_steps
 from hybridfilt.filters.gaussian.projections import LinearProjection
-from hybridfilt.models.dynamics import LinearDynamics
+from hybridfilt.models.dynamics.base import LinearDynamics
 from hybridfilt.models.model import Model
 
 _GRID, _ROUNDS, _REACH = 17, 7, 14.0  # the search for log(λ / λ₀ - 1) in ±_REACH narrows eightfold each round

@@ -9,9 +9,9 @@ from hybridfilt.core.settings import Values, check_choice
 from hybridfilt.filters.particle.engine import Engine, Learn
 from hybridfilt.filters.particle.kalman import MixedModes, SampledModes
 from hybridfilt.filters.particle.proposals import Auxiliary, Bootstrap
-from hybridfilt.models.combined import members_of
-from hybridfilt.models.likelihoods import NonGaussianSensor
 from hybridfilt.models.model import Model
+from hybridfilt.models.sensors.combined import members_of
+from hybridfilt.models.sensors.likelihoods import NonGaussianSensor
 from hybridfilt.models.transitions import Transitions
 
 _PROPOSALS = {"bootstrap": Bootstrap, "auxiliary": Auxiliary}

@@ -21,7 +21,7 @@ from hybridfilt.filters.imm.mixing import merge
 from hybridfilt.filters.particle.cloud import Cloud, draw_index, pick, pick_stacked, survivors
 from hybridfilt.filters.particle.modes import Frame, Motion, each
 from hybridfilt.filters.particle.proposals import IMPOSSIBLE, Draws, Proposal, drawn_prior, switched
-from hybridfilt.models.sensors import Sensor
+from hybridfilt.models.sensors.gaussian import Sensor
 from hybridfilt.models.steps import Steps
 
 

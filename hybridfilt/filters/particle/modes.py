@@ -14,7 +14,7 @@ from hybridfilt.core.part import select_tracks
 from hybridfilt.filters.gaussian.mappings import dynamics_mapping, public_steps
 from hybridfilt.filters.particle.cloud import added
 from hybridfilt.filters.particle.unknowns import find_unknowns, with_settings
-from hybridfilt.models.dynamics import Dynamics
+from hybridfilt.models.dynamics.base import Dynamics
 from hybridfilt.models.model import Model
 from hybridfilt.models.steps import Steps
 from hybridfilt.models.transitions import Transitions

@@ -16,7 +16,7 @@ from hybridfilt.filters.engine.series import Reading
 from hybridfilt.filters.particle.cloud import Cloud, centred, draw_index, pick, pick_stacked, scatter, survivors
 from hybridfilt.filters.particle.modes import Frame, each
 from hybridfilt.filters.particle.sensing import Evidence, Sensing, ensemble_update
-from hybridfilt.models.sensors import Sensor
+from hybridfilt.models.sensors.gaussian import Sensor
 from hybridfilt.models.steps import Steps
 
 IMPOSSIBLE = -700.0  # the log-likelihood of what no particle can explain: about that of the least float64

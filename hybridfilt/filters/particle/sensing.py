@@ -12,9 +12,9 @@ from hybridfilt.core.layout import batch_first, join
 from hybridfilt.filters.engine.series import Reading
 from hybridfilt.filters.gaussian.mappings import public_steps, sensor_mapping
 from hybridfilt.filters.particle.cloud import added, centred, scatter
-from hybridfilt.models.combined import members_of
-from hybridfilt.models.likelihoods import NonGaussianSensor
-from hybridfilt.models.sensors import Sensor
+from hybridfilt.models.sensors.combined import members_of
+from hybridfilt.models.sensors.gaussian import Sensor
+from hybridfilt.models.sensors.likelihoods import NonGaussianSensor
 from hybridfilt.models.steps import Steps
 
 

@@ -12,10 +12,10 @@ from hybridfilt.filters.gaussian.kalman import ExtendedKalmanFilter
 from hybridfilt.filters.imm.bank import IMM
 from hybridfilt.filters.results import ModeEstimate
 from hybridfilt.learning.field.pieces import Pieces
+from hybridfilt.models.dynamics.field import EulerMotion, FieldDynamics
 from hybridfilt.models.field import SplineField
-from hybridfilt.models.field_dynamics import EulerMotion, FieldDynamics
 from hybridfilt.models.model import Model
-from hybridfilt.models.sensors import PositionSensor
+from hybridfilt.models.sensors.gaussian import PositionSensor
 from hybridfilt.models.transitions import Transitions
 
 LEVELS = ("damping", "noise", "sensor_noise")

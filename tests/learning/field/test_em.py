@@ -12,8 +12,8 @@ from hybridfilt.learning.field.maximization import maximize
 from hybridfilt.learning.field.parameters import LEVELS, Parameters, Range, Structure
 from hybridfilt.learning.field.pieces import Pieces
 from hybridfilt.learning.field.uncertainty import standard_errors
+from hybridfilt.models.dynamics.field import EulerMotion, FieldDynamics
 from hybridfilt.models.field import SplineField
-from hybridfilt.models.field_dynamics import EulerMotion, FieldDynamics
 
 
 def tensor(values):

@@ -19,7 +19,7 @@ from hybridfilt.learning.fallback import guarded
 from hybridfilt.learning.outliers import find_outliers
 from hybridfilt.learning.tuning import forecast_errors
 from hybridfilt.models.model import Model
-from hybridfilt.models.sensors import PositionSensor
+from hybridfilt.models.sensors.gaussian import PositionSensor
 
 Columns = dict[str, Tensor]
 _FIELDS = ("mean", "std", "forecast", "log_likelihood", "nis", "mode_probabilities", "noise_scale")

@@ -18,9 +18,9 @@ from hybridfilt.filters.gaussian.adaptation import Huber
 from hybridfilt.filters.results import State
 from hybridfilt.learning.fallback import clearly_better, guarded
 from hybridfilt.learning.tuning import root_mean_square
-from hybridfilt.models.hybrid import HybridDynamics
+from hybridfilt.models.dynamics.hybrid import HybridDynamics
 from hybridfilt.models.model import Model
-from hybridfilt.models.motion_network import AsAcceleration, MotionNetwork, VelocityFeatures
+from hybridfilt.models.networks.motion import AsAcceleration, MotionNetwork, VelocityFeatures
 
 _TRIAL_ROWS = 2_000
 _FEWEST_ROWS = 40  # of a track's leading part, below which no network has time to learn

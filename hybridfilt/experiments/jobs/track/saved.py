@@ -22,9 +22,9 @@ from hybridfilt.filters.base import Filter
 from hybridfilt.filters.gaussian.adaptation import Huber
 from hybridfilt.filters.gaussian.sigma import CubatureFilter
 from hybridfilt.learning.tuning import first_positions
-from hybridfilt.models.hybrid import HybridDynamics
+from hybridfilt.models.dynamics.hybrid import HybridDynamics
 from hybridfilt.models.model import Model
-from hybridfilt.models.sensors import PositionSensor
+from hybridfilt.models.sensors.gaussian import PositionSensor
 from hybridfilt.storage import load, load_metadata
 
 _MOST_DENSE_WEIGHTS = 120

@@ -24,9 +24,9 @@ from hybridfilt.experiments.jobs.train.split import TRAINING, VALIDATION, Split,
 from hybridfilt.experiments.jobs.train.users import users_parts
 from hybridfilt.experiments.processes import threads
 from hybridfilt.experiments.settings import in_range, one_of
-from hybridfilt.models.hybrid import HybridDynamics
+from hybridfilt.models.dynamics.hybrid import HybridDynamics
 from hybridfilt.models.model import Model
-from hybridfilt.models.recurrent import MemorySensor, WithMemory
+from hybridfilt.models.networks.recurrent import MemorySensor, WithMemory
 from hybridfilt.storage import save
 
 _WIDE = 128  # narrower layers give threads nothing to share

@@ -16,15 +16,15 @@ from hybridfilt.filters.base import Filter
 from hybridfilt.filters.gaussian.kalman import KalmanFilter
 from hybridfilt.learning.ballistics import guess_ballistic, motion_scales
 from hybridfilt.learning.tuning import Physics, tune_physics
-from hybridfilt.models.dynamics import Dynamics
-from hybridfilt.models.hybrid import HybridDynamics
+from hybridfilt.models.dynamics.base import Dynamics
+from hybridfilt.models.dynamics.hybrid import HybridDynamics
+from hybridfilt.models.dynamics.physics import ConstantVelocity, motion_names
 from hybridfilt.models.model import Model
-from hybridfilt.models.motion_network import AsAcceleration
-from hybridfilt.models.networks import MLP
-from hybridfilt.models.physics import ConstantVelocity, motion_names
-from hybridfilt.models.recurrent import GRU, recurrent
-from hybridfilt.models.scaling import AsRate, Standardized
-from hybridfilt.models.sensors import PositionSensor
+from hybridfilt.models.networks.mlp import MLP
+from hybridfilt.models.networks.motion import AsAcceleration
+from hybridfilt.models.networks.recurrent import GRU, recurrent
+from hybridfilt.models.networks.scaling import AsRate, Standardized
+from hybridfilt.models.sensors.gaussian import PositionSensor
 
 
 def tuned_levels(sample: Batch, step: float, config: DictConfig) -> Physics:

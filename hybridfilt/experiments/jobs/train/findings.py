@@ -9,7 +9,7 @@ from hybridfilt.core.part import named_settings
 from hybridfilt.experiments import plots
 from hybridfilt.experiments.jobs.train.split import HELD_OUT, TRAINING, VALIDATION, Split
 from hybridfilt.experiments.report import Plot, Section, Table
-from hybridfilt.models.ballistic import Ballistic
+from hybridfilt.models.dynamics.ballistic import Ballistic
 
 _MEANINGS = {
     "hybrid": "the saved model",

@@ -7,8 +7,8 @@ from torch import nn
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.experiments.users import make
-from hybridfilt.models.dynamics import Dynamics
-from hybridfilt.models.sensors import Sensor
+from hybridfilt.models.dynamics.base import Dynamics
+from hybridfilt.models.sensors.gaussian import Sensor
 
 _KINDS: dict[str, tuple[type, str]] = {
     "physics": (Dynamics, "subclass hybridfilt.Dynamics, or wrap a function in hybridfilt.FunctionDynamics"),

@@ -10,10 +10,10 @@ from hybridfilt.core.errors import InputError
 from hybridfilt.core.gaussian import draw_noise
 from hybridfilt.core.layout import stack_components
 from hybridfilt.core.settings import MATRIX, POSITIVE, VECTOR, Setting, Values, as_tensor
-from hybridfilt.models.dynamics import apply_matrix
+from hybridfilt.models.dynamics.base import apply_matrix
+from hybridfilt.models.dynamics.physics import motion_names
 from hybridfilt.models.functions import Function, adopt, call, check_output, keywords_of, value_and_jacobian
 from hybridfilt.models.noisy import Names, NoisyPart
-from hybridfilt.models.physics import motion_names
 
 
 class Sensor(NoisyPart):

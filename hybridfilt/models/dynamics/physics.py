@@ -12,7 +12,7 @@ from torch import Tensor
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.layout import stack_components
 from hybridfilt.core.settings import MATRIX, POSITIVE, Values
-from hybridfilt.models.dynamics import AffineDynamics, Dynamics, control_effect
+from hybridfilt.models.dynamics.base import AffineDynamics, Dynamics, control_effect
 
 
 def motion_names(dimensions: int, prefixes: tuple[str, ...] = ("", "v")) -> list[str]:

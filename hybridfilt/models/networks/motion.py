@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.part import Part
 from hybridfilt.core.settings import POSITIVE, VECTOR, Values, check_count
-from hybridfilt.models.networks import MLP, apply_layer
+from hybridfilt.models.networks.mlp import MLP, apply_layer
 
 
 def spaced_lags(lags: int) -> list[int]:

@@ -7,9 +7,9 @@ from hybridfilt.core import linalg
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.layout import batch_first, batch_last
 from hybridfilt.core.settings import POSITIVE, Values, check_choice
-from hybridfilt.models.dynamics import AffineDynamics, Dynamics
+from hybridfilt.models.dynamics.base import AffineDynamics, Dynamics
+from hybridfilt.models.dynamics.physics import DampedMotion, _AxisMotion
 from hybridfilt.models.field import SplineField
-from hybridfilt.models.physics import DampedMotion, _AxisMotion
 
 
 class EulerMotion(_AxisMotion):

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.settings import POSITIVE, VECTOR, Values
-from hybridfilt.models.dynamics import Dynamics
-from hybridfilt.models.physics import motion_names, over_axes
+from hybridfilt.models.dynamics.base import Dynamics
+from hybridfilt.models.dynamics.physics import motion_names, over_axes
 
 
 class Ballistic(Dynamics):

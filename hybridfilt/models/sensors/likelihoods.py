@@ -14,7 +14,7 @@ from hybridfilt.core.layout import batch_last
 from hybridfilt.core.settings import POSITIVE, Values
 from hybridfilt.models.functions import Function, adopt, call, check_output, keywords_of
 from hybridfilt.models.noisy import Names, NoisyPart
-from hybridfilt.models.sensors import Sensor
+from hybridfilt.models.sensors.gaussian import Sensor
 
 
 class NonGaussianSensor(Sensor):

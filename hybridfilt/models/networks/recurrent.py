@@ -10,12 +10,12 @@ from hybridfilt.core.errors import InputError
 from hybridfilt.core.gaussian import full_covariance
 from hybridfilt.core.part import Part
 from hybridfilt.core.settings import POSITIVE, Values, check_count
-from hybridfilt.models.dynamics import Dynamics
+from hybridfilt.models.dynamics.base import Dynamics
+from hybridfilt.models.dynamics.hybrid import HybridDynamics
 from hybridfilt.models.functions import Function, adopt, call, keywords_of
-from hybridfilt.models.hybrid import HybridDynamics
 from hybridfilt.models.model import Model
-from hybridfilt.models.networks import apply_layer
-from hybridfilt.models.sensors import PositionSensor, Sensor
+from hybridfilt.models.networks.mlp import apply_layer
+from hybridfilt.models.sensors.gaussian import PositionSensor, Sensor
 
 
 class GRU(Part):

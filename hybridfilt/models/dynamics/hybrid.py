@@ -4,9 +4,9 @@ import torch
 from torch import Tensor, nn
 
 from hybridfilt.core.errors import InputError
-from hybridfilt.models.dynamics import Dynamics, push
+from hybridfilt.models.dynamics.base import Dynamics, push
 from hybridfilt.models.functions import Function, adopt, call, check_output, keywords_of
-from hybridfilt.models.networks import run_with_weights
+from hybridfilt.models.networks.mlp import run_with_weights
 
 
 class HybridDynamics(Dynamics):

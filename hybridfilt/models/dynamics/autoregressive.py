@@ -7,7 +7,7 @@ from torch import Tensor
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.settings import Setting, Values, as_tensor
-from hybridfilt.models.dynamics import AffineDynamics
+from hybridfilt.models.dynamics.base import AffineDynamics
 from hybridfilt.models.noisy import Names
 
 

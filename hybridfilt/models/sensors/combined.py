@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.layout import join
 from hybridfilt.models.noisy import NoisyPart
-from hybridfilt.models.sensors import Sensor
+from hybridfilt.models.sensors.gaussian import Sensor
 
 
 class CombinedSensor(Sensor):

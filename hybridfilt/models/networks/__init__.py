@@ -1,0 +1,1 @@
+"""Networks for hybrid dynamics, with their encoders and decoders."""
