@@ -2,7 +2,7 @@
 
 import sys
 
-from hybridfilt.experiments.command import main
+from hybridfilt.experiments.cli.command import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from hybridfilt.experiments.command import main
+from hybridfilt.experiments.cli.command import main
 
 torch.set_num_threads(1)
 

@@ -34,8 +34,8 @@ of null accepts anything. :mod:`~hybridfilt.experiments.settings` has ``one_of``
             objective="physics.rmse_median",
         )
 
-``Section``, ``Plot`` and ``Table`` are in :mod:`~hybridfilt.experiments.report`; the plotting helpers are in
-:mod:`~hybridfilt.experiments.plots`. A job on data starts from ``context.tracks``, and one that learns calls
+``Section``, ``Plot`` and ``Table`` are in :mod:`~hybridfilt.experiments.report.page`; the plotting helpers are in
+:mod:`~hybridfilt.experiments.report.plots`. A job on data starts from ``context.tracks``, and one that learns calls
 ``context.trainer("stage", max_epochs=50).fit(module, loader)``.
 
 A job writes no file and never calls ``print``. It raises ``InputError`` for a user's mistake. Its warnings are shown
@@ -59,9 +59,10 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 from hybridfilt.data import Tracks, read_tracks
-from hybridfilt.experiments import processes, terminal
-from hybridfilt.experiments.events import EventLog
-from hybridfilt.experiments.report import Section
+from hybridfilt.experiments import processes
+from hybridfilt.experiments.cli import terminal
+from hybridfilt.experiments.report.events import EventLog
+from hybridfilt.experiments.report.page import Section
 from hybridfilt.experiments.settings import plain
 from hybridfilt.experiments.tasks import Task, TaskResult, run_tasks
 from hybridfilt.experiments.trainer import make_trainer

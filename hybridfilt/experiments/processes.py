@@ -1,7 +1,7 @@
 """Starts and connects the processes of a distributed run, and passes values among them.
 
 Lightning would start them at a Trainer's first use, by repeating the command line. That repeats a whole sweep, and
-gives each process its own dated folder. Here rank 0 starts :mod:`~hybridfilt.experiments.worker` with the finished
+gives each process its own dated folder. Here rank 0 starts :mod:`~hybridfilt.experiments.cli.worker` with the finished
 settings, and Lightning finds the group already there.
 """
 
@@ -118,7 +118,7 @@ def with_workers(device: torch.device, size: int, orders: Any) -> Iterator[None]
 def _start(meeting: Path, number: int, size: int) -> subprocess.Popen:
     with open(meeting / f"{number}.log", "wb") as log:
         return subprocess.Popen(
-            [sys.executable, "-P", "-m", "hybridfilt.experiments.worker", str(meeting), str(size)],
+            [sys.executable, "-P", "-m", "hybridfilt.experiments.cli.worker", str(meeting), str(size)],
             env={**os.environ, "LOCAL_RANK": str(number), "PYTHONPATH": os.pathsep.join(sys.path)},
             stdin=subprocess.PIPE,  # its end tells the worker that rank 0 has gone
             stdout=log,

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from hybridfilt.experiments import processes
-from hybridfilt.experiments.faults import is_out_of_memory
+from hybridfilt.experiments.cli.faults import is_out_of_memory
 
 Task = Callable[[Tensor, torch.device], Mapping[str, Tensor]]
 

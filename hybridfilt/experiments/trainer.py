@@ -15,8 +15,8 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from omegaconf import DictConfig
 
 from hybridfilt.core.errors import InputError
-from hybridfilt.experiments import terminal
-from hybridfilt.experiments.folder import replacing
+from hybridfilt.experiments.cli import terminal
+from hybridfilt.experiments.cli.folder import replacing
 from hybridfilt.experiments.settings import plain, suggestion
 
 _DEFAULTS = {"enable_model_summary": False, "inference_mode": False, "log_every_n_steps": 1, "num_sanity_val_steps": 0}

@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from omegaconf import OmegaConf
 from safetensors.torch import load_file
 
-from hybridfilt.experiments.command import main
-from hybridfilt.experiments.launch import _quote
+from hybridfilt.experiments.cli.command import main
+from hybridfilt.experiments.cli.launch import _quote
 
 
 def test_help_and_version_import_nothing_heavy():

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from hybridfilt.experiments.command import main
-from hybridfilt.experiments.folder import RunFolder, locked
+from hybridfilt.experiments.cli.command import main
+from hybridfilt.experiments.cli.folder import RunFolder, locked
 
 HERE = "hydra.run.dir=run0"
 

@@ -10,7 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import hybridfilt as hf
 from hybridfilt.data import write_states
 from hybridfilt.data.scenarios.field import wound_cells, wound_field
-from hybridfilt.experiments.command import main
+from hybridfilt.experiments.cli.command import main
 from hybridfilt.learning.field.fit import FieldLearner
 
 QUICK = ["experiment=field", "method.modes=[responsive,diffusing]", "method.iterations=4", "method.resolution=4"]

@@ -8,10 +8,10 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from hybridfilt.experiments import plots
-from hybridfilt.experiments.events import EventLog
-from hybridfilt.experiments.report import Plot, Section, Table, write_page
-from hybridfilt.experiments.terminal import format_cell, format_table
+from hybridfilt.experiments.cli.terminal import format_cell, format_table
+from hybridfilt.experiments.report import plots
+from hybridfilt.experiments.report.events import EventLog
+from hybridfilt.experiments.report.page import Plot, Section, Table, write_page
 
 
 def test_the_page_is_escaped_and_self_contained(tmp_path):

@@ -13,7 +13,7 @@ from tensorboard.context import RequestContext
 from tensorboard.plugins import base_plugin
 from tensorboard.plugins.hparams import api_pb2, backend_context, list_session_groups
 
-from hybridfilt.experiments.command import main
+from hybridfilt.experiments.cli.command import main
 
 
 def read(folder, name="run.json"):

@@ -6,8 +6,8 @@ import pytest
 import torch
 from omegaconf import OmegaConf
 
+from hybridfilt.experiments.cli.runner import quiet
 from hybridfilt.experiments.job import Context
-from hybridfilt.experiments.runner import quiet
 
 
 def metrics(folder):

@@ -10,7 +10,7 @@ import torch
 
 import hybridfilt as hf
 from hybridfilt.data.scenarios import drag
-from hybridfilt.experiments.command import main
+from hybridfilt.experiments.cli.command import main
 from hybridfilt.experiments.jobs.train.fitting import Stage
 from tests.filters.zoo import close
 

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from hybridfilt.core.errors import FilterWarning, InputError
 from hybridfilt.core.part import select_tracks
-from hybridfilt.experiments import plots
 from hybridfilt.experiments.job import Context, Outcome
 from hybridfilt.experiments.memory import peak_bytes
-from hybridfilt.experiments.report import Plot, Section, Table
+from hybridfilt.experiments.report import plots
+from hybridfilt.experiments.report.page import Plot, Section, Table
 from hybridfilt.experiments.settings import in_range, unknown
 from hybridfilt.experiments.tasks import Task, TaskResult
 from hybridfilt.filters.apbm.dense import APBM

@@ -6,10 +6,10 @@ from torch import Tensor
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.data import Tracks
-from hybridfilt.experiments import plots
 from hybridfilt.experiments.job import Context, Outcome
 from hybridfilt.experiments.jobs.track.banks import speed_uncertainty
-from hybridfilt.experiments.report import Plot, Section, Table
+from hybridfilt.experiments.report import plots
+from hybridfilt.experiments.report.page import Plot, Section, Table
 from hybridfilt.experiments.settings import in_range
 from hybridfilt.experiments.tasks import Task
 from hybridfilt.filters.base import Filter

@@ -6,9 +6,9 @@ from torch import Tensor
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.data.scenarios import noisy_sensor as scenario
-from hybridfilt.experiments import plots
 from hybridfilt.experiments.job import Context, Outcome
-from hybridfilt.experiments.report import Plot, Section, Table
+from hybridfilt.experiments.report import plots
+from hybridfilt.experiments.report.page import Plot, Section, Table
 from hybridfilt.experiments.settings import in_range
 from hybridfilt.experiments.studies.noisy_recording import contenders, run_on_recording
 from hybridfilt.experiments.tasks import Task

@@ -10,9 +10,9 @@ import torch
 from safetensors.torch import save_file
 
 from hybridfilt.core.errors import FilterWarning, InputError
-from hybridfilt.experiments import plots
 from hybridfilt.experiments.job import Outcome
-from hybridfilt.experiments.report import Plot, Section, Table
+from hybridfilt.experiments.report import plots
+from hybridfilt.experiments.report.page import Plot, Section, Table
 from hybridfilt.experiments.settings import one_of
 
 calls = []  # what the jobs did, for tests in the same process

@@ -11,8 +11,8 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from hybridfilt.data import Tracks
-from hybridfilt.experiments import plots
 from hybridfilt.experiments.jobs.field.maps import FieldMap
+from hybridfilt.experiments.report import plots
 from hybridfilt.learning.field.results import FieldFit
 
 _MOST_ROWS = 30_000  # that are drawn

@@ -8,7 +8,7 @@ from torch import Tensor
 from hybridfilt.data import Tracks
 from hybridfilt.experiments.jobs.field import figures
 from hybridfilt.experiments.jobs.field.maps import FieldMap
-from hybridfilt.experiments.report import Plot, Section, Table
+from hybridfilt.experiments.report.page import Plot, Section, Table
 from hybridfilt.learning.field.results import FieldFit
 
 _ALIGNED = 0.8  # the length of the mean force over the mean length, from which a field is called a drift

@@ -10,7 +10,7 @@ from torch import Tensor
 from hybridfilt.experiments.job import Context
 from hybridfilt.experiments.jobs.track.leading import Leading
 from hybridfilt.experiments.jobs.track.plan import Plan
-from hybridfilt.experiments.report import Table
+from hybridfilt.experiments.report.page import Table
 from hybridfilt.experiments.settings import in_range, one_of
 from hybridfilt.filters.apbm.dense import APBM
 from hybridfilt.filters.base import Filter

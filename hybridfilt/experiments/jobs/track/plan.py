@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor, nn
 
-from hybridfilt.experiments.report import Table
+from hybridfilt.experiments.report.page import Table
 from hybridfilt.filters.base import Filter
 from hybridfilt.filters.results import State
 

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from hybridfilt.data import Tracks
-from hybridfilt.experiments import plots
 from hybridfilt.experiments.jobs.track.filtering import Findings
 from hybridfilt.experiments.jobs.track.leading import Leading
 from hybridfilt.experiments.jobs.track.plan import Plan
-from hybridfilt.experiments.report import Plot, Section, Table
+from hybridfilt.experiments.report import plots
+from hybridfilt.experiments.report.page import Plot, Section, Table
 from hybridfilt.learning.tuning import root_mean_square
 
 _CLOSE_UP = 200  # rows

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from hybridfilt.core.part import named_settings
-from hybridfilt.experiments import plots
 from hybridfilt.experiments.jobs.train.split import HELD_OUT, TRAINING, VALIDATION, Split
-from hybridfilt.experiments.report import Plot, Section, Table
+from hybridfilt.experiments.report import plots
+from hybridfilt.experiments.report.page import Plot, Section, Table
 from hybridfilt.models.dynamics.ballistic import Ballistic
 
 _MEANINGS = {

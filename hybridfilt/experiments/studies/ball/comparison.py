@@ -11,8 +11,8 @@ from torch import Tensor
 
 from hybridfilt.core.errors import FilterWarning
 from hybridfilt.data.scenarios.ball import DT, Runs
-from hybridfilt.experiments import plots
 from hybridfilt.experiments.job import Context
+from hybridfilt.experiments.report import plots
 from hybridfilt.experiments.settings import in_range, one_of
 from hybridfilt.experiments.tasks import Task
 from hybridfilt.filters.base import Filter

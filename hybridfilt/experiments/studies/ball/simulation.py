@@ -8,9 +8,9 @@ from omegaconf import DictConfig, ListConfig
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.data.scenarios import ball
-from hybridfilt.experiments import plots
 from hybridfilt.experiments.job import Context, Outcome
-from hybridfilt.experiments.report import Plot, Section, Table
+from hybridfilt.experiments.report import plots
+from hybridfilt.experiments.report.page import Plot, Section, Table
 from hybridfilt.experiments.settings import in_range
 from hybridfilt.experiments.studies.ball import comparison
 from hybridfilt.experiments.studies.ball.comparison import Contenders, Values, compare, squared_error

@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from hybridfilt.data.scenarios.field import TRANSITIONS, Agents, paper_field
-from hybridfilt.experiments import plots
-from hybridfilt.experiments.report import Plot, Section, Table
+from hybridfilt.experiments.report import plots
+from hybridfilt.experiments.report.page import Plot, Section, Table
 from hybridfilt.experiments.studies.field.scores import bias_and_std, field_of, gradient_errors, map_points
 
 Found = dict[str, dict[str, Tensor]]

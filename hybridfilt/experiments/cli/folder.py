@@ -15,7 +15,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from hybridfilt.core.errors import InputError
-from hybridfilt.experiments.faults import uninterrupted
+from hybridfilt.experiments.cli.faults import uninterrupted
 
 METRICS, REPORT, STATES, RECORD, ERROR = "metrics.json", "report.html", "states.csv", "run.json", "error.txt"
 EVENTS = "events.out.tfevents.*.hybridfilt"  # * is the time, by which TensorBoard orders them

@@ -20,8 +20,9 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from hybridfilt.core.errors import InputError
-from hybridfilt.experiments import faults, settings, terminal
-from hybridfilt.experiments.folder import ERROR, RECORD, locked
+from hybridfilt.experiments import settings
+from hybridfilt.experiments.cli import faults, terminal
+from hybridfilt.experiments.cli.folder import ERROR, RECORD, locked
 
 _GROUPS = ("experiment", "method", "data", "trainer")
 
@@ -65,7 +66,7 @@ def _single(hydra: Any, file: str | None, overrides: list[str]) -> int:
 
 
 def _sweep(hydra: Any, file: str | None, overrides: list[str]) -> int:
-    from hybridfilt.experiments.compare import compare, failures
+    from hybridfilt.experiments.cli.compare import compare, failures
 
     if file is not None and not os.path.exists(os.path.expanduser(file)):
         raise InputError(f"There is no file {file}; check its name.")
@@ -151,7 +152,7 @@ def _run(file: str | None, config: DictConfig) -> float:
     if config.resume and _key_absent("hydra.run.dir", overrides) and hydra.mode == RunMode.RUN:
         raise InputError("resume=true needs the folder of the interrupted run; give it as hydra.run.dir.")
 
-    from hybridfilt.experiments.runner import run_job
+    from hybridfilt.experiments.cli.runner import run_job
 
     with contextlib.chdir(hydra.runtime.cwd):
         return run_job(config, chosen, Path(hydra.runtime.output_dir), brief=hydra.mode == RunMode.MULTIRUN)

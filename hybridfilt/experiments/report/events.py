@@ -14,7 +14,7 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard.summary import hparams
 
-from hybridfilt.experiments.folder import EVENTS
+from hybridfilt.experiments.cli.folder import EVENTS
 
 _MOST_POINTS = 1000  # all that TensorBoard keeps of a curve
 

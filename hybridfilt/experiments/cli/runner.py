@@ -16,11 +16,13 @@ from lightning.pytorch import Trainer
 from omegaconf import DictConfig
 
 from hybridfilt.core.errors import InputError
-from hybridfilt.experiments import plots, processes, terminal
-from hybridfilt.experiments.events import EventLog
-from hybridfilt.experiments.folder import REPORT, RunFolder, locked
+from hybridfilt.experiments import processes
+from hybridfilt.experiments.cli import terminal
+from hybridfilt.experiments.cli.folder import REPORT, RunFolder, locked
 from hybridfilt.experiments.job import Context, Outcome
-from hybridfilt.experiments.results import write_results
+from hybridfilt.experiments.report import plots
+from hybridfilt.experiments.report.events import EventLog
+from hybridfilt.experiments.report.results import write_results
 from hybridfilt.experiments.settings import flatten, plain
 from hybridfilt.experiments.trainer import make_trainer
 

@@ -13,9 +13,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from hybridfilt.core.errors import InputError
-from hybridfilt.experiments import plots, terminal
-from hybridfilt.experiments.folder import ERROR, METRICS, RECORD, read_record, replacing
-from hybridfilt.experiments.report import Plot, Section, Table, write_page
+from hybridfilt.experiments.cli import terminal
+from hybridfilt.experiments.cli.folder import ERROR, METRICS, RECORD, read_record, replacing
+from hybridfilt.experiments.report import plots
+from hybridfilt.experiments.report.page import Plot, Section, Table, write_page
 
 _MARKERS = "osD^vP*X"
 

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from hybridfilt.experiments import faults, terminal
+from hybridfilt.experiments.cli import faults, terminal
 
 _HELP = """\
 Estimate and forecast motion when the physics is only partly known.
@@ -87,13 +87,13 @@ def _dispatch(arguments: list[str]) -> int:
     if options.words[:1] == ["compare"]:
         if len(options.words) != 2:
             raise _UsageError("compare takes one folder, which holds the runs")
-        from hybridfilt.experiments.compare import compare
+        from hybridfilt.experiments.cli.compare import compare
 
         compare(options.words[1])
         return 0
 
     file, overrides = _split(options.words)
-    from hybridfilt.experiments.launch import launch
+    from hybridfilt.experiments.cli.launch import launch
 
     return launch(file, overrides, sweep=options.multirun, show=options.cfg, config_dir=options.config_dir)
 

@@ -10,7 +10,8 @@ from pathlib import Path
 
 def main(meeting: Path, size: int) -> None:
     threading.Thread(target=_leave_with_parent, daemon=True).start()
-    from hybridfilt.experiments import faults, processes, runner
+    from hybridfilt.experiments import processes
+    from hybridfilt.experiments.cli import faults, runner
 
     rank = int(os.environ["LOCAL_RANK"])
     config = pickle.loads((meeting / "orders").read_bytes())

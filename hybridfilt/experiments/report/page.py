@@ -10,8 +10,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from hybridfilt.experiments import plots
-from hybridfilt.experiments.terminal import format_cell
+from hybridfilt.experiments.cli.terminal import format_cell
+from hybridfilt.experiments.report import plots
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ def write_page(path: Path, title: str, answer: str, sections: Sequence[Section])
             else:
                 body.append(_table(item) if isinstance(item, Table) else f"<p>{escape(item)}</p>")
         body.append("</section>")
-    style = (files("hybridfilt.experiments") / "report.css").read_text(encoding="utf-8")
+    style = (files("hybridfilt.experiments.report") / "report.css").read_text(encoding="utf-8")
     head = [
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',

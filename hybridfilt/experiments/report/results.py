@@ -7,10 +7,10 @@ from typing import Any, SupportsFloat
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.data import Tracks, write_states
-from hybridfilt.experiments.events import EventLog
-from hybridfilt.experiments.folder import METRICS, REPORT, STATES, write_json
+from hybridfilt.experiments.cli.folder import METRICS, REPORT, STATES, write_json
 from hybridfilt.experiments.job import Outcome
-from hybridfilt.experiments.report import Section, Table, write_page
+from hybridfilt.experiments.report.events import EventLog
+from hybridfilt.experiments.report.page import Section, Table, write_page
 from hybridfilt.experiments.settings import flatten, unknown
 
 

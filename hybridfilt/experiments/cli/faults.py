@@ -9,7 +9,7 @@ import traceback
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from hybridfilt.experiments.terminal import complain
+from hybridfilt.experiments.cli.terminal import complain
 
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 

@@ -1,0 +1,1 @@
+"""The command line: from its arguments to a finished run's folder."""

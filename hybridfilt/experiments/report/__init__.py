@@ -1,0 +1,1 @@
+"""What a run shows: its page, plots, tables and TensorBoard events."""
