@@ -37,7 +37,14 @@ def full_covariance(value: Tensor, size: int) -> Tensor:
 
 def draw_noise(covariance: Tensor, shape: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
     """Zero-mean draws ``(*shape, n)`` from a covariance ``(..., n, n)``, which may be singular."""
-    factor = linalg.cholesky(batch_last(covariance, 2, len(shape)))
-    device = covariance.device if generator is None else generator.device
-    normal = torch.randn(factor.shape[0], *shape, generator=generator, dtype=covariance.dtype, device=device)
-    return batch_first(linalg.matvec(factor, normal.to(covariance.device)), 1)
+    return shape_noise(covariance, draw_normal((covariance.shape[-1], *shape), covariance, generator))
+
+
+def draw_normal(shape: tuple[int, ...], like: Tensor, generator: torch.Generator | None) -> Tensor:
+    device = like.device if generator is None else generator.device
+    return torch.randn(shape, generator=generator, dtype=like.dtype, device=device).to(like.device)
+
+
+def shape_noise(covariance: Tensor, normal: Tensor) -> Tensor:
+    """Standard normal draws ``(n, ...)`` as draws ``(..., n)`` from a covariance ``(..., n, n)``."""
+    return batch_first(linalg.matvec(linalg.cholesky(batch_last(covariance, 2, normal.ndim - 1)), normal), 1)

@@ -6,7 +6,7 @@ at once. The track axis is the very last; time, modes, particles or sigma points
 An axis of length 1 is shared, and whatever is shared is computed once.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -67,6 +67,12 @@ def tree_leaves(tree: Any) -> list[Tensor]:
         return [tree]
     children = tree.values() if isinstance(tree, dict) else tree if isinstance(tree, tuple) else ()
     return [leaf for child in children for leaf in tree_leaves(child)]
+
+
+def with_leaves(tree: Tree, leaves: Iterable[Any]) -> Tree:
+    """``tree`` with its tensors replaced by the first of ``leaves``, in order."""
+    remaining = iter(leaves)
+    return tree_map(lambda _: next(remaining), tree)
 
 
 def take_tracks(tree: Tree, tracks: slice | Tensor) -> Tree:

@@ -66,6 +66,17 @@ def named_settings(module: nn.Module) -> Iterator[tuple[str, Tensor, Setting]]:
                 yield f"{prefix}.{name}".lstrip("."), getattr(part, name), setting
 
 
+def is_constant(part: Part, name: str) -> bool:
+    """Whether a tensor of ``part`` follows from its arguments."""
+    return name in part._non_persistent_buffers_set
+
+
+def is_per_track(module: nn.Module, name: str) -> bool:
+    """Whether a tensor of ``module`` is a setting whose first axis has a value for each of several tracks."""
+    setting = getattr(module, "_settings", {}).get(name)
+    return setting is not None and (value := getattr(module, name)).ndim > setting.rank and len(value) > 1
+
+
 def plain_view(module: Module) -> Module:
     """A shallow copy in which each parametrized tensor is a buffer that keeps its autograd history."""
     clone: Any = object.__new__(parametrize.type_before_parametrizations(module))
@@ -85,12 +96,11 @@ def select_tracks(module: Module, tracks: slice | Tensor) -> Module:
         if id(original) not in copies:
             clone = copies[id(original)] = plain_view(original)
             clone._modules = {name: None if child is None else view(child) for name, child in clone._modules.items()}
-            for name, setting in getattr(original, "_settings", {}).items():
-                value = getattr(original, name)
-                if value.ndim > setting.rank and len(value) > 1:
+            for name in getattr(original, "_settings", ()):
+                if is_per_track(original, name):
                     clone._parameters.pop(name, None)
-                    clone._buffers[name] = value[tracks]
+                    clone._buffers[name] = getattr(original, name)[tracks]
         return copies[id(original)]
 
-    per_track = any(value.ndim > setting.rank and len(value) > 1 for _, value, setting in named_settings(module))
+    per_track = any(is_per_track(part, name) for part in module.modules() for name in getattr(part, "_settings", ()))
     return view(module) if per_track else module  # type: ignore[return-value]

@@ -1,0 +1,14 @@
+"""Compiles a loop around a torch function, with no C++ compiler. It knows nothing of filters.
+
+`scan` traces one step for one track (tracing/), lowers the trace to arithmetic (lowering/), and has LLVM compile the
+whole loop over tracks and time (machine/). What it cannot lower runs eagerly, with the same result.
+"""
+
+from hybridfilt.native.errors import Unsupported
+from hybridfilt.native.ledger import own_ledger
+from hybridfilt.native.report import begin, last_paths, note, ran_natively
+from hybridfilt.native.scanning import scan
+from hybridfilt.native.stream import Stream
+from hybridfilt.native.tracing.contents import Unread
+
+__all__ = ["Stream", "Unread", "Unsupported", "begin", "last_paths", "note", "own_ledger", "ran_natively", "scan"]

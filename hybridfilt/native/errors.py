@@ -1,0 +1,5 @@
+"""The one way in which a step is turned down."""
+
+
+class Unsupported(Exception):
+    """A step cannot run natively. The message completes the sentence "It ran eagerly, because ..."."""

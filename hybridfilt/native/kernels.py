@@ -1,0 +1,84 @@
+"""The kernels of each traced step, compiled when they are first needed."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Sequence
+from typing import Generic, TypeVar
+
+from torch import Tensor
+
+from hybridfilt.native.costs import MOST_UNROLLED, MOST_WORK
+from hybridfilt.native.errors import Unsupported
+from hybridfilt.native.lowering.program import Program, lower, real_of, work_of
+from hybridfilt.native.machine.launch import Kernel, form_of
+from hybridfilt.native.machine.schedule import Form
+from hybridfilt.native.tracing.tape import Step
+from hybridfilt.native.tracing.trace import digest
+
+Item = TypeVar("Item")
+
+LOCK = threading.RLock()  # held while tracing or compiling
+
+
+class Recent(Generic[Item]):
+    """A cache of the items used last."""
+
+    def __init__(self, size: int) -> None:
+        self._size, self._items = size, OrderedDict[Hashable, Item]()
+
+    def get(self, key: Hashable, make: Callable[[], Item]) -> Item:
+        with LOCK:
+            item = self._items.pop(key, None) or make()
+            self._items[key] = item
+            if len(self._items) > self._size:
+                self._items.popitem(last=False)
+            return item
+
+
+class Kernels:
+    """Runs ``step`` in a loop.
+
+    A kernel leaves out products with zero, which are not zero where the other factor is not finite. It notices such a
+    factor, and the loop is then run again by an exact kernel. So a failed track fails just as it does in torch.
+    """
+
+    def __init__(self, step: Step) -> None:
+        if sum(map(work_of, step.calls)) > MOST_WORK:
+            raise Unsupported("its step is so large that torch's own kernels are as fast")
+        self._step, self._real = step, real_of(step)
+        self._programs: dict[bool, Program | str] = {}
+        self._kernels: dict[tuple[Form, bool], Kernel] = {}
+
+    def form(self, inputs: Sequence[Tensor], tracks: int) -> Form:
+        return form_of(inputs, tracks, self._real)
+
+    def kernel(self, inputs: Sequence[Tensor], tracks: int, exact: bool = False) -> Kernel:
+        form = self.form(inputs, tracks)
+        with LOCK:
+            if (form, exact) not in self._kernels:
+                self._kernels[form, exact] = Kernel(self._program(exact), form)
+            return self._kernels[form, exact]
+
+    def run(self, inputs: Sequence[Tensor], length: int, tracks: int, reverse: bool) -> list[Tensor]:
+        for exact in (False, True):
+            if (results := self.kernel(inputs, tracks, exact)(inputs, length, tracks, reverse)) is not None:
+                return results
+        raise Unsupported("an index is out of range")
+
+    def _program(self, exact: bool) -> Program:
+        if exact not in self._programs:
+            try:
+                self._programs[exact] = lower(self._step, MOST_UNROLLED, exact)
+            except Unsupported as refusal:
+                self._programs[exact] = str(refusal)
+        if isinstance(program := self._programs[exact], str):
+            raise Unsupported(program)
+        return program
+
+
+_BY_DIGEST = Recent[Kernels](128)
+
+
+def kernels_of(step: Step) -> Kernels:
+    """Steps that compute the same share their kernels, whatever functions they came from."""
+    return _BY_DIGEST.get(digest(step), lambda: Kernels(step))

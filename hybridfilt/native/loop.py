@@ -1,0 +1,172 @@
+"""One call of a loop: its tensors as a kernel takes them, and what is known of its step from earlier calls."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+from torch.nn.utils import parametrize
+
+from hybridfilt.core import loops
+from hybridfilt.core.layout import tree_leaves, tree_map, with_leaves
+from hybridfilt.native.costs import Costs, Work
+from hybridfilt.native.errors import Unsupported
+from hybridfilt.native.kernels import LOCK, Kernels, Recent, kernels_of
+from hybridfilt.native.ledger import Account, account_of
+from hybridfilt.native.lowering.program import OPERATORS
+from hybridfilt.native.machine.processor import llvm
+from hybridfilt.native.tracing.contents import Contents, check_ordinary
+from hybridfilt.native.tracing.tape import Substitution
+from hybridfilt.native.tracing.trace import StepFunction, Trace
+
+_TOO_LITTLE = "the work so far would not repay compiling"
+
+
+@dataclass
+class Plan:
+    """A trace, and what has been made of it."""
+
+    trace: Trace
+    kernels: Kernels
+    costs: dict[tuple[bool, ...], Costs] = field(default_factory=dict)
+    backward: dict[tuple, Kernels] = field(default_factory=dict)
+
+
+@dataclass
+class _History:
+    """Of all calls whose steps have equal contents."""
+
+    plan: Plan | None = None
+    refusal: str | None = None
+
+
+_HISTORIES = Recent[_History](128)
+
+
+class Loop:
+    """The arguments of `hybridfilt.core.loops.loop`. Make it, and get its plan, within `parametrize.cached`."""
+
+    def __init__(self, step: StepFunction, carry: Any, inputs: Any, length: int, reverse: bool) -> None:
+        self.step, self.carry, self.inputs, self.length, self.reverse = step, carry, inputs, length, reverse
+        self._carried, self._given = tree_leaves(carry), tree_leaves(inputs)
+        for leaf in (*self._carried, *self._given):
+            check_ordinary(leaf)
+        self.contents = contents = self._contents()
+        tensors = [*self._carried, *self._given, *contents.inputs]
+        self.differentiable = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+        counts = [leaf.shape[-1] for leaf in (*self._carried, *self._given)]
+        counts += [len(tensor) if cut else 1 for tensor, cut in zip(contents.inputs, contents.per_track, strict=True)]
+        self.tracks, self._per_track = max(counts), tuple(count > 1 for count in counts)
+        if not length or not set(counts) <= {1, self.tracks} or not all(counts):
+            raise Unsupported("its tensors are empty, or differ in their number of tracks")
+
+    def _contents(self) -> Contents:
+        return Contents((self.step, tree_map(lambda _: ..., (self.carry, self.inputs))))
+
+    def plan(self, forced: bool, eager_steps: float) -> Plan:
+        """The plan to run by, or `Unsupported` with the reason to run eagerly."""
+        learns = self.differentiable
+        key = (
+            self.contents.key,
+            tuple((leaf.shape[:-1], leaf.dtype) for leaf in self._carried),
+            tuple((leaf.shape[:-2], leaf.dtype, learns and leaf.requires_grad) for leaf in self._given),
+            (learns, torch.is_grad_enabled(), torch.get_default_dtype()),
+        )
+        with LOCK:
+            history, account = _HISTORIES.get(key, _History), account_of(key)
+            work = Work(eager_steps, self.length * self.tracks)
+            account.work = account.work.plus(work)
+            if history.refusal is not None:
+                raise Unsupported(history.refusal)
+            if not forced and not account.work.worth_tracing:
+                raise Unsupported(_TOO_LITTLE)
+            if history.plan is None or not history.plan.trace.reusable:
+                try:
+                    history.plan = self._new_plan(history.plan)
+                except Unsupported as refusal:
+                    history.refusal = str(refusal)
+                    raise
+            if not forced:
+                self._check_gain(history.plan, work, account)
+            return history.plan
+
+    def _new_plan(self, earlier: Plan | None) -> Plan:
+        carry = tree_map(lambda leaf: leaf[..., :1], self.carry)
+        inputs = tree_map(lambda leaf: leaf[..., 0, :1], self.inputs)
+        trace = Trace(self.step, carry, inputs, self.contents, OPERATORS, self.differentiable)
+        kernels = kernels_of(trace.step)
+        if self.contents.has_user_code and (earlier is None or earlier.kernels is not kernels):
+            trace.check_for_escapes(inputs)
+        trace.forget_the_caller()
+        llvm()
+        return Plan(trace, kernels)
+
+    def _check_gain(self, plan: Plan, work: Work, account: Account) -> None:
+        if self._per_track not in plan.costs:
+            trace = plan.trace
+            plan.costs[self._per_track] = Costs(trace.step, self._per_track, trace.differentiable, not trace.reusable)
+        costs = plan.costs[self._per_track]
+        if costs.saved(work) <= 0:
+            raise Unsupported("torch's own kernels are as fast for a batch of this shape")
+        form = plan.kernels.form(self.operands(plan), self.tracks)
+        if form not in account.forms and not costs.repays(account.work, len(account.forms) + 1):
+            raise Unsupported(_TOO_LITTLE)
+        account.forms.add(form)
+
+    def operands(self, plan: Plan) -> list[Tensor]:
+        """The step's inputs, each as ``(elements, time, tracks)``."""
+        carried = zip(self._carried, tree_leaves(plan.trace.carry), strict=True)
+        held = zip(self.contents.inputs, self.contents.per_track, strict=True)
+        return [
+            *(_flat(leaf.expand(*wide.shape[:-1], -1).unsqueeze(-2)) for leaf, wide in carried),
+            *map(_flat, self._given),
+            *(_flat(item.movedim(0, -1).unsqueeze(-2)) if cut else item.reshape(-1, 1, 1) for item, cut in held),
+        ]
+
+    def result(self, plan: Plan, results: Sequence[Tensor]) -> tuple[Any, Any]:
+        """The last carry and the record, from a kernel's results."""
+        carry, output, count = plan.trace.carry, plan.trace.output, len(self._carried)
+        last = zip(results, tree_leaves(carry), strict=False)
+        recorded = zip(results[count:], tree_leaves(output), strict=False)
+        return (
+            with_leaves(carry, [flat.view(*leaf.shape[:-1], flat.shape[-1]) for flat, leaf in last]),
+            with_leaves(output, [flat.view(*leaf.shape[:-1], *flat.shape[1:]) for flat, leaf in recorded]),
+        )
+
+    @parametrize.cached()
+    def eagerly(self, plan: Plan, operands: Sequence[Tensor]) -> list[Tensor]:
+        """A kernel's results from torch itself. The model's tensors may have been exchanged since the call."""
+        contents, count = self._contents(), len(self._carried)
+        if contents.key != self.contents.key:
+            raise RuntimeError(
+                "this gradient needs the filter to run again, but its model has changed since the call; "
+                "take the gradient first, or set HYBRIDFILT_NATIVE=0"
+            )
+        carried = zip(operands, tree_leaves(plan.trace.carry), strict=False)
+        carry = with_leaves(self.carry, [flat.view(*wide.shape[:-1], flat.shape[-1]) for flat, wide in carried])
+        given = zip(operands[count:], self._given, strict=False)
+        inputs = with_leaves(self.inputs, [flat.view(leaf.shape) for flat, leaf in given])
+        held = zip(contents.inputs, operands[count + len(self._given) :], strict=True)
+        with Substitution({id(tensor): flat[:, 0].T.reshape(tensor.shape) for tensor, flat in held}):
+            carry, record = loops.loop(self.step, carry, inputs, self.length, self.reverse)
+        return [*(_flat(leaf.unsqueeze(-2)) for leaf in tree_leaves(carry)), *map(_flat, tree_leaves(record))]
+
+
+def _flat(tensor: Tensor) -> Tensor:
+    return tensor.reshape(math.prod(tensor.shape[:-2]), *tensor.shape[-2:])
+
+
+def interference() -> str | None:
+    """What in torch's present state has to see every operator, if anything."""
+    if torch._C._are_functorch_transforms_active():
+        return "it runs under a transform of torch.func"
+    if forward_ad._current_level >= 0:
+        return "it runs under forward-mode differentiation"
+    if torch._C._len_torch_dispatch_stack() or torch._C._get_tracing_state():
+        return "another tracer is recording it"
+    if torch.is_autocast_enabled("cpu") or torch.is_anomaly_enabled():
+        return "it runs under autocast or anomaly detection"
+    return None

@@ -1,0 +1,1 @@
+"""From arithmetic to running code: LLVM for this processor, or C for another."""

@@ -1,0 +1,1 @@
+"""From a Python function to the list of torch operators that it runs."""

@@ -1,0 +1,80 @@
+"""Tells within a few microseconds whether some Python objects have changed, which is what a stream can afford."""
+
+import copy
+from collections.abc import Mapping
+from operator import getitem, is_
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+
+class Watch:
+    """Remembers places and what they hold. Each kind of place is one list, which is checked in one pass in C."""
+
+    def __init__(self) -> None:
+        self._containers: list[Any] = []
+        self._copies: list[Any] = []
+        self._entries: tuple[list[Any], list[Any], list[Any]] = ([], [], [])  # mappings, keys and values
+        self._attributes: tuple[list[Any], list[str], list[Any]] = ([], [], [])  # objects, names and values
+        self._tensors: list[Tensor] = []
+        self._addresses: list[int] = []
+        self._arrays: list[np.ndarray] = []
+        self._bytes: list[bytes] = []
+
+    def container(self, container: dict | list | set | frozenset) -> None:
+        self._containers.append(container)
+        self._copies.append(dict(container) if isinstance(container, dict) else copy.copy(container))
+        if isinstance(container, dict | list):
+            for key, item in container.items() if isinstance(container, dict) else enumerate(container):
+                if isinstance(item, Tensor | np.ndarray):  # for these, being equal is not being the same
+                    self.entry(container, key)
+
+    def entry(self, mapping: Mapping | list, key: Any) -> None:
+        for column, item in zip(self._entries, (mapping, key, mapping[key]), strict=True):
+            column.append(item)
+
+    def attribute(self, owner: Any, name: str) -> None:
+        for column, item in zip(self._attributes, (owner, name, getattr(owner, name)), strict=True):
+            column.append(item)
+
+    def tensor(self, tensor: Tensor) -> None:
+        """Watch where a tensor's values lie. A kernel reads the values themselves anew at each call."""
+        self._tensors.append(tensor)
+        self._addresses.append(tensor.data_ptr())
+
+    def array(self, array: np.ndarray) -> bytes:
+        """Watch an array's values, and return them."""
+        self._arrays.append(array)
+        self._bytes.append(array.tobytes())
+        return self._bytes[-1]
+
+    def unchanged(self) -> bool:
+        (mappings, keys, entries), (owners, names, attributes) = self._entries, self._attributes
+        try:
+            return (
+                all(map(is_, map(getitem, mappings, keys), entries))
+                and self._containers == self._copies
+                and all(map(is_, map(getattr, owners, names), attributes))
+                and list(map(Tensor.data_ptr, self._tensors)) == self._addresses
+                and list(map(np.ndarray.tobytes, self._arrays)) == self._bytes
+            )
+        except (LookupError, AttributeError, ValueError, RuntimeError):  # a place is gone, or holds another tensor
+            return False
+
+    def restore(self) -> None:
+        """Undo what a trace has changed, so that the eager run finds the user's objects as they were."""
+        for container, before in zip(self._containers, self._copies, strict=True):
+            if isinstance(container, list):
+                container[:] = before
+            elif isinstance(container, dict | set):
+                container.clear()
+                container.update(before)
+        for mapping, key, item in zip(*self._entries, strict=True):
+            if isinstance(mapping, dict):
+                mapping[key] = item
+        for owner, name, item in zip(*self._attributes, strict=True):
+            setattr(owner, name, item)
+        for array, before in zip(self._arrays, self._bytes, strict=True):
+            if array.tobytes() != before:
+                array[...] = np.frombuffer(before, array.dtype).reshape(array.shape)
