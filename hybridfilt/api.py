@@ -42,6 +42,7 @@ from hybridfilt.models.sensors.gaussian import (
 )
 from hybridfilt.models.sensors.likelihoods import BinarySensor, LikelihoodSensor, StudentSensor
 from hybridfilt.models.transitions import Transitions
+from hybridfilt.native import last_paths
 from hybridfilt.storage import export, load, load_dynamics, load_metadata, load_stream, save
 
 __all__ = [
@@ -106,6 +107,7 @@ __all__ = [
     "export",
     "fit_field",
     "freeze",
+    "last_paths",
     "load",
     "load_dynamics",
     "load_metadata",

@@ -1,25 +1,31 @@
 """The verbs that all filters share, and the one loop over time behind them."""
 
+import contextlib
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from hybridfilt import native
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.gaussian import Gaussian
 from hybridfilt.core.layout import join, take_tracks, tree_leaves, tree_map
 from hybridfilt.core.part import Part, reference_tensor, select_tracks
 from hybridfilt.core.settings import Values, as_tensor, check_choice, check_count
-from hybridfilt.filters.engine.compiling import Compiler
-from hybridfilt.filters.engine.records import Record, failures, join_tracks, public, warn_of
-from hybridfilt.filters.engine.series import Reading, Recorder, Series, blocks, can_inspect, during, prepare, read
+from hybridfilt.filters.engine.records import Record, any_failures, failures, join_tracks, public, warn_of
+from hybridfilt.filters.engine.runner import Runner, Walk
+from hybridfilt.filters.engine.series import Reading, Series, blocks, can_inspect, during, prepare, read
+from hybridfilt.filters.engine.streaming import CompiledStream
 from hybridfilt.filters.results import Estimate, State
 from hybridfilt.models.model import check_tracks
 from hybridfilt.models.steps import Steps, lay_out, validated
 
 WORKING_BYTES = 2**29  # a batch whose working set would be larger is filtered in parts
 _COPIES = 16  # about how many tensors of a belief's size one step holds
+
+Describe = Callable[[Any], Record]  # what to record of a belief
 
 
 class Score(NamedTuple):
@@ -44,18 +50,20 @@ class Filter(Part):
     angles: tuple[str, ...]
     _measurement_size: int
     _estimate_type: type[Estimate] = Estimate
+    _why_eager: str | None = None  # set by a filter whose steps are no use to trace
 
     def __init__(self) -> None:
         super().__init__()
-        self._compiler = Compiler()
+        self._runner = Runner()
 
     def compile(self, **options: Any) -> Self:  # type: ignore[override]
-        """Run the steps of sequences, smoothing and streams through `torch.compile`, which gets ``options``.
+        """Compile every loop at its first call, and the step of a stream too. Returns the filter itself.
 
-        That is several times faster for small states. It needs a C++ compiler, and takes some seconds for each new
-        batch size. Returns the filter itself.
+        Without this, a sequence on the CPU is compiled once the work repays it, and a stream never is, so that it
+        meets no pause. Given ``options``, on another device, or for a particle filter, the steps go through
+        `torch.compile` instead, which gets the options and needs a C++ compiler.
         """
-        self._compiler = Compiler(options)
+        self._runner = Runner(forced=True, options=options or None)
         return self
 
     def _initial(self, tracks: int) -> Any:
@@ -165,26 +173,45 @@ class Filter(Part):
         ``dt`` is a number or ``(tracks,)``, and ``control`` is ``(inputs,)`` or ``(tracks, inputs)``. The autograd
         history of ``state`` is cut, so that a stream's memory stays flat, unless ``detach`` is False.
         """
+        runner = self._runner
+        if runner.stream is not None and not torch.compiler.is_compiling():
+            result = runner.stream.step(self, measurement, state, dt, control)
+            if result is not None:
+                return result
+        native.begin()
         values, tracks = self._measurements(measurement, 1)
         if isinstance(state, State) and detach and torch.is_grad_enabled():
             state = state.detach()
         steps, belief = lay_out(dt, control, (tracks or 1,), values), self._start(state, tracks)
-        belief, fields = (_take_step if state is None else self._compiler(_take_step))(
-            self, belief, values, steps, tracks
-        )
-        return self._estimate_type(**fields, state=State(belief, tracks), names=self.names, angles=self.angles)
+        reason = runner.why_not_native(self) if runner.forced else "a stream is compiled only by filter.compile()"
+        if reason is None and not torch.compiler.is_compiling():
+            return self._compiled_step(Walk(_take_step, belief, steps.with_axis(), values.T.unsqueeze(1), 1), tracks)
+        native.note("step", reason)
+        step = _take_step if state is None else runner.compiled(self, _take_step)
+        belief, record = step(self, belief, self._frame(steps), values.T)
+        return self._stepped(belief, record, tracks)
 
     def forecast(self, state: State | None, steps: int, *, dt: Values = 1.0, control: Values = None) -> Gaussian:
         """The mean ``(tracks, steps, n)`` and the covariance of the next ``steps`` states, with no measurement."""
+        native.begin()
         tracks = getattr(state, "tracks", None)
-        belief, recorder = self._start(state, tracks), Recorder(check_count(steps, "steps"))
-        inputs = lay_out(dt, control, (tracks or 1, steps), reference_tensor(self))
-        frames = self._frames(validated(inputs) if can_inspect(inputs.dt) else inputs)
-        for time in range(steps):
-            belief = self._predict(belief, frames(time))
-            report = self._report(belief)
-            recorder.add((report["mean"], report["covariance"]))
-        return Gaussian(*(public(leaf, tracks, timed=True) for leaf in recorder.result()))
+        belief = self._start(state, tracks)
+        inputs = lay_out(dt, control, (tracks or 1, check_count(steps, "steps")), reference_tensor(self))
+        walk = Walk(_predict_on, belief, validated(inputs) if can_inspect(inputs.dt) else inputs, None, steps)
+        return Gaussian(*(public(leaf, tracks, timed=True) for leaf in self._runner.run("forecast", self, walk)[1]))
+
+    def _compiled_step(self, walk: Walk, tracks: int | None) -> Estimate:
+        """Prepare the quick way for the steps that follow. One that cannot take it is a native loop of one step."""
+        with contextlib.suppress(native.Unsupported):
+            self._runner.stream = stream = CompiledStream(self, walk, tracks)
+            if stream.first is not None:
+                return stream.first
+        belief, record = self._runner.run("step", self, walk)
+        return self._stepped(belief, during(record, 0), tracks)
+
+    def _stepped(self, belief: Any, record: Record, tracks: int | None) -> Estimate:
+        fields = tree_map(lambda leaf: public(leaf, tracks), record)
+        return self._estimate_type(**fields, state=State(belief, tracks), names=self.names, angles=self.angles)
 
     def _measurements(self, measurements: Values, rank: int) -> tuple[Tensor, int | None]:
         """The measurements with a track axis, and the number of tracks, or None if they came without one."""
@@ -217,6 +244,7 @@ class Filter(Part):
         lengths: Values,
     ) -> Record:
         """Check the arguments, ``run`` on as many tracks at a time as fit in memory, and return a result's fields."""
+        native.begin()
         values, tracks = self._measurements(measurements, 2)
         series, belief = prepare(values, dt, control, lengths), self._start(state, tracks)
         size = max(1, WORKING_BYTES // (_COPIES * _cells(belief) * values.element_size()))
@@ -227,7 +255,7 @@ class Filter(Part):
             done = [run(select_tracks(self, part), *take_tracks((belief, series), part)) for part in parts]
             counts = [part.stop - part.start for part in parts]
             belief, record = tree_map(lambda *leaves: join_tracks(leaves, counts), *done)
-        record["failed"] = failures(record)
+        record["failed"] = any_failures(record)
         if series.infinite is not None:
             whole = record["failed"].shape[0] == series.length
             record["failed"] = record["failed"] | (series.infinite if whole else series.infinite.any(0))
@@ -237,8 +265,8 @@ class Filter(Part):
 
     def _filter(self, belief: Any, series: Series, keep: str, outlook: bool) -> tuple[Any, Record]:
         if keep == "last":
-            belief, record = self._loop(belief, series, None)
-            return belief, tree_map(lambda leaf: leaf.unsqueeze(-2), self._report(belief) | record)
+            belief, scores = self._loop(belief, series, lambda _: {})
+            return belief, tree_map(lambda leaf: leaf.unsqueeze(-2), self._report(belief) | _totals(scores))
 
         def describe(belief: Any) -> Record:
             record = self._report_mean(belief) if keep == "mean" else self._report(belief)
@@ -246,16 +274,13 @@ class Filter(Part):
 
         return self._loop(belief, series, describe)
 
-    def _loop(self, belief: Any, series: Series, describe: Callable[[Any], Record] | None) -> tuple[Any, Record]:
-        """Run all steps. Records the scores and ``describe(belief)`` of each; or, with None, the scores' totals."""
-        frames, recorder = self._frames(series.steps), Recorder(series.length)
+    def _loop(self, belief: Any, series: Series, describe: Describe) -> tuple[Any, Record]:
+        """Run all steps, and record the scores and ``describe(belief)`` of each."""
+        eagerly = functools.partial(self._eager_loop, belief, series, describe)
+        return self._runner.run("filter", self, _forward(belief, series, describe), eagerly)
 
-        def inputs(time: int) -> tuple:
-            running = None if series.lengths is None else time < series.lengths
-            return self, frames(time), series.reading(time), running, describe
-
-        belief, totals = self._compiler.loop(_advance, (belief, {}), inputs, range(series.length), recorder)
-        return belief, totals if describe is None else recorder.result()
+    def _eager_loop(self, belief: Any, series: Series, describe: Describe) -> tuple[Any, Record]:
+        return self._runner.eagerly(self, _forward(belief, series, describe))
 
     def _frames(self, steps: Steps) -> Callable[[int], Any]:
         """The frame of each step; made once if all steps are alike."""
@@ -265,44 +290,67 @@ class Filter(Part):
         return lambda _: frame
 
     def _forecasts(self, outlooks: Any, series: Series, horizon: int, horizon_dt: float | None) -> Tensor:
-        """Look ahead from all steps, with time as a batch axis."""
-        forecasts = []
-        for block in blocks(series.length, _cells(during(outlooks, 0)) * series.tracks):
-            if horizon_dt is None:
-                times = torch.arange(block.start, block.stop, device=series.steps.dt.device)
-                later = [(times + ahead).clamp_max(series.length - 1) for ahead in range(1, horizon + 1)]
-                frames = [self._frame(series.steps.during(times)) for times in later]
-            else:
-                held = series.steps.during(block)._replace(dt=series.steps.dt.new_full((1, 1, 1), horizon_dt))
-                frames = [self._frame(held)] * horizon
-            forecasts.append(self._look_ahead(self._block(outlooks, block), frames))
-        return join(forecasts, -2)
+        """Look ahead from all steps. Eagerly, time is a batch axis."""
+        if horizon_dt is None and not series.steps.constant:
+            later = tuple(series.steps.later(ahead, series.length) for ahead in range(1, horizon + 1))
+        elif horizon_dt is None:
+            later = (series.steps,)
+        else:
+            later = (series.steps._replace(dt=series.steps.dt.new_full((1, 1, 1), horizon_dt)),)
+        spans = blocks(series.length, _cells(during(outlooks, 0)) * series.tracks)
+
+        def in_blocks() -> tuple[Any, Tensor]:
+            inputs = [
+                (self._block(outlooks, span), tuple(steps.during(span) for steps in later), horizon) for span in spans
+            ]
+            return (), join([_look_ahead(self, (), None, given)[1] for given in inputs], -2)
+
+        walk = Walk(_look_ahead, (), None, (outlooks, later, horizon), series.length)
+        return self._runner.run("forecast", self, walk, in_blocks, len(spans))[1]
+
+
+def _forward(belief: Any, series: Series, describe: Describe) -> Walk:
+    times = torch.arange(series.length, device=series.steps.dt.device).unsqueeze(-1)
+    running = None if series.lengths is None else times < series.lengths
+    return Walk(_advance, belief, series.steps, (series.readings, running, describe), series.length)
 
 
 def _advance(
-    carry: tuple[Any, Record],
-    estimator: Filter,
-    frame: Any,
-    reading: Reading,
-    running: Tensor | None,
-    describe: Callable[[Any], Record] | None,
-) -> tuple[tuple[Any, Record], Record]:
-    """One step of a sequence, and what to record of it. Without ``describe``, the scores' totals are carried."""
-    belief, totals = carry
+    estimator: Filter, belief: Any, frame: Any, inputs: tuple[Reading, Tensor | None, Describe]
+) -> tuple[Any, Record]:
+    """One step of a sequence, and what to record of it."""
+    reading, running, describe = inputs
     updated, score = estimator._step(belief, frame, reading)
-    belief, scores = updated if running is None else choose(running, updated, belief), _scores(score)
-    if describe is not None:
-        return (belief, totals), describe(belief) | scores
-    summed = [key for key in ("log_likelihood", "nis", "failed") if key in totals]  # flags add up as "or"
-    return (belief, scores | {key: scores[key] + totals[key] for key in summed}), {}
+    belief = updated if running is None else choose(running, updated, belief)
+    return belief, describe(belief) | _scores(score)
 
 
-def _take_step(estimator: Filter, belief: Any, values: Tensor, steps: Steps, tracks: int | None) -> tuple[Any, Record]:
+def _take_step(estimator: Filter, belief: Any, frame: Any, values: Tensor) -> tuple[Any, Record]:
     """One step of a stream, and the fields of its result."""
-    belief, score = estimator._step(belief, estimator._frame(steps), read(values.T))
+    belief, score = estimator._step(belief, frame, read(values))
     record = estimator._report(belief) | _scores(score)
-    record["failed"] = failures(record) | values.isinf().any(1)
-    return belief, tree_map(lambda leaf: public(leaf, tracks), record)
+    return belief, record | {"failed": failures(record) | values.isinf().any(0)}
+
+
+def _predict_on(estimator: Filter, belief: Any, frame: Any, _: None) -> tuple[Any, tuple[Tensor, Tensor]]:
+    belief = estimator._predict(belief, frame)
+    report = estimator._report(belief)
+    return belief, (report["mean"], report["covariance"])
+
+
+def _look_ahead(
+    estimator: Filter, carry: tuple, _: None, inputs: tuple[Any, tuple[Steps, ...], int]
+) -> tuple[tuple, Tensor]:
+    """The forecast from one outlook. One later step may stand for all of the horizon's."""
+    outlook, later, horizon = inputs
+    frames = [estimator._frame(steps) for steps in later]
+    return carry, estimator._look_ahead(outlook, frames * (horizon // len(frames)))
+
+
+def _totals(scores: Record) -> Record:
+    """The sums of the log-likelihoods and of the NIS, whether any step failed, and the last of anything else."""
+    totals = during(scores, -1) | {key: scores[key].sum(-2) for key in ("log_likelihood", "nis")}
+    return totals | {"failed": scores["failed"].any(-2)} if "failed" in scores else totals
 
 
 def choose(condition: Tensor, chosen: Any, otherwise: Any) -> Any:

@@ -1,20 +1,23 @@
 """A state-space model: dynamics, a sensor and a prior."""
 
+import functools
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from hybridfilt import native
 from hybridfilt.core.angles import wrap
 from hybridfilt.core.errors import InputError
-from hybridfilt.core.gaussian import Gaussian, draw_noise, full_covariance
-from hybridfilt.core.layout import batch_first, batch_last
+from hybridfilt.core.gaussian import Gaussian, draw_noise, draw_normal, full_covariance, shape_noise
+from hybridfilt.core.layout import batch_first
 from hybridfilt.core.part import Part, named_settings
 from hybridfilt.core.settings import COVARIANCE, VECTOR, Values, as_tensor, check_count
 from hybridfilt.models.dynamics.base import Dynamics, FunctionDynamics
 from hybridfilt.models.functions import Function, adopt
+from hybridfilt.models.sensors.combined import members_of
 from hybridfilt.models.sensors.gaussian import FunctionSensor, Sensor
-from hybridfilt.models.steps import lay_out, validated
+from hybridfilt.models.steps import Steps, lay_out, validated
 
 
 class Simulation(NamedTuple):
@@ -93,23 +96,39 @@ class Model(Part):
         count = 1 if tracks is None else check_count(tracks, "tracks")
         check_tracks(self, count)
         inputs = validated(lay_out(dt, control, (count, check_count(steps, "steps")), self.prior_mean))
-        dynamics, sensor, prior = self.dynamics, self.sensor, self.prior
-        state = prior.mean + draw_noise(prior.covariance, (count,), generator)
-        states, measurements = [], []
-        for time in range(steps):
-            length, given = (None if value is None else batch_first(value, 1) for value in inputs.at(time))
-            assert length is not None
-            noise = draw_noise(dynamics.covariance(length, given), (count,), generator)
-            noise = torch.nn.functional.pad(noise, (0, dynamics.state_size - dynamics.size))
-            state = _wrapped(dynamics.advance(state, length, given) + noise, dynamics._angle_mask)
-            states.append(state[..., : dynamics.size])
-            measurements.append(_wrapped(sensor._draw(states[-1], given, generator), sensor._angle_mask))
-        stacked = (torch.stack(values, 1) for values in (states, measurements))
-        return Simulation(*(values[0] if tracks is None else values for values in stacked))
+        native.begin()
+        state = self.prior.mean + draw_noise(self.prior.covariance, (count,), generator)
+        normals = self._draw_ahead(steps, count, generator)
+        step = functools.partial(self._simulate_step, generator if normals is None else None)
+        record = native.scan("simulation", step, state.T, (inputs, normals), steps)[1]
+        batches = (values.expand(-1, -1, count).permute(2, 1, 0).contiguous() for values in record)
+        return Simulation(*(values[0] if tracks is None else values for values in batches))
 
+    def _draw_ahead(self, steps: int, tracks: int, generator: torch.Generator | None) -> Tensor | None:
+        """The normal draws ``(n + m, time, tracks)`` of all steps, or None if a sensor draws in a way of its own."""
+        sensors, like = [sensor for sensor, _ in members_of(self.sensor)], self.prior_mean
+        if any(type(sensor)._draw is not Sensor._draw for sensor in sensors):
+            return None
+        sizes = [self.dynamics.size, *(sensor.size for sensor in sensors)]
+        draws = [draw_normal((size, tracks), like, generator) for _ in range(steps) for size in sizes]
+        return torch.cat(draws).view(steps, -1, tracks).transpose(0, 1)
 
-def _wrapped(values: Tensor, angles: Tensor | None) -> Tensor:
-    return batch_first(wrap(batch_last(values, 1), angles), 1)
+    def _simulate_step(
+        self, generator: torch.Generator | None, state: Tensor, inputs: tuple[Steps, Tensor | None]
+    ) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+        """Batch last: the next state, and its newest part with its measurement."""
+        dynamics, sensor, ((dt, control), normals) = self.dynamics, self.sensor, inputs
+        dt, control = batch_first(dt, 1), None if control is None else batch_first(control, 1)
+        size, tracks = dynamics.size, state.shape[-1]
+        normal = draw_normal((size, tracks), state, generator) if normals is None else normals[:size]
+        noise = torch.nn.functional.pad(shape_noise(dynamics.covariance(dt, control), normal), (0, len(state) - size))
+        state = wrap((dynamics.advance(state.T, dt, control) + noise).T, dynamics._angle_mask)
+        newest = state[:size].T
+        if normals is None:
+            measurement = sensor._draw(newest, control, generator)
+        else:
+            measurement = sensor(newest, control) + shape_noise(sensor.covariance(control), normals[size:])
+        return state, (state[:size], wrap(measurement.T, sensor._angle_mask))
 
 
 def _check_noise_argument(has_own: bool, noise: Values, part: str, keyword: str) -> None:

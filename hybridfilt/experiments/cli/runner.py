@@ -15,6 +15,7 @@ import torch
 from lightning.pytorch import Trainer
 from omegaconf import DictConfig
 
+from hybridfilt import native
 from hybridfilt.core.errors import InputError
 from hybridfilt.experiments import processes
 from hybridfilt.experiments.cli import terminal
@@ -92,7 +93,7 @@ def follow(config: DictConfig, device: torch.device) -> None:
 
 def _call(config: DictConfig, context: Context) -> Outcome:
     function = pkgutil.resolve_name(config.job.function)
-    with torch.random.fork_rng(devices=[]), plots.style():
+    with torch.random.fork_rng(devices=[]), plots.style(), native.own_ledger():
         torch.manual_seed(config.seed)
         return function(config, context)
 

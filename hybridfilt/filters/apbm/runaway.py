@@ -14,4 +14,4 @@ LIMIT = 20.0
 def added_growth(growth: Tensor, before: Tensor, after: Tensor, observed: Tensor | None) -> Tensor:
     """Update each component's ``growth`` from its variances before and after a step. One step adds at most 1."""
     change = (after.detach() / before.detach()).log().nan_to_num(0.0).clamp_max(1) - _ALLOWANCE
-    return (growth + (change if observed is None else change * observed.amin(0))).clamp_min(0)
+    return (growth.detach() + (change if observed is None else change * observed.amin(0))).clamp_min(0)

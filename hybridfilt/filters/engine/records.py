@@ -28,8 +28,17 @@ def failures(record: Record) -> Tensor:
     return failed | record["failed"] if "failed" in record else failed
 
 
+def any_failures(record: Record) -> Tensor:
+    """`failures` of a sequence. Two sums show that there are none, which spares most passes over a large record."""
+    likelihoods, means = record["log_likelihood"].detach(), record["mean"].detach()
+    if not can_inspect(means) or not (likelihoods.sum() + means.sum()).isfinite():
+        return failures(record)
+    none = likelihoods.new_zeros(torch.broadcast_tensors(likelihoods, means[0])[0].shape, dtype=torch.bool)
+    return none | record["failed"] if "failed" in record else none
+
+
 def warn_of(failed: Tensor, length: int) -> None:
-    if can_inspect(failed) and failed.any():
+    if can_inspect(failed) and failed.view(torch.uint8).max():
         track, time = failed.T.nonzero()[0].tolist()
         when = f"at step {time}" if len(failed) == length else "at some step"
         others = int(failed.any(0).sum()) - 1

@@ -1,13 +1,12 @@
-"""A batch of measurement sequences, checked and laid out for a loop over time, and the record of that loop."""
+"""A batch of measurement sequences, checked and laid out for a loop over time."""
 
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from hybridfilt.core.errors import InputError
-from hybridfilt.core.layout import tree_leaves, tree_map
+from hybridfilt.core.layout import tree_map
 from hybridfilt.core.settings import Values, as_tensor
 from hybridfilt.models.steps import Steps, lay_out, validated
 
@@ -58,9 +57,7 @@ def can_inspect(tensor: Tensor) -> bool:
 def prepare(measurements: Tensor, dt: Values, control: Values, lengths: Values) -> Series:
     """Lay out ``measurements`` ``(tracks, time, m)``. Masks that are not needed are left out, and equal ones shared."""
     tracks, length, _ = measurements.shape
-    if can_inspect(measurements):
-        _keep_heap()
-    values = measurements.permute(1, 2, 0).contiguous().transpose(0, 1)  # each step is whole in memory
+    values = measurements.permute(2, 1, 0)
     steps = lay_out(dt, control, (tracks, length), values)
     if lengths is not None:
         lengths = _checked_lengths(lengths, tracks, length, values)
@@ -75,15 +72,6 @@ def prepare(measurements: Tensor, dt: Values, control: Values, lengths: Values) 
     if (observed == observed[..., :1]).all():
         observed = observed[..., :1]
     return Series(Reading(filled, observed), _shared(steps), lengths, values.isinf().any(0))
-
-
-def _keep_heap() -> None:
-    """Allocate and free one large block, untouched.
-
-    glibc sizes the free memory that it keeps by the largest block that it has freed. Without this it hands a step's
-    temporaries back to the system and faults them in again, which takes a third of a wide filter's time.
-    """
-    torch.UntypedStorage(31 * 2**20)
 
 
 def _shared(steps: Steps) -> Steps:
@@ -102,62 +90,6 @@ def _checked_lengths(lengths: Values, tracks: int, length: int, like: Tensor) ->
     ):
         raise InputError(f"lengths must be {tracks} whole numbers from 0 to {length}, one for each track")
     return lengths.long()
-
-
-class Recorder:
-    """Collects a tree of tensors from each step, and returns each with time as its axis -2.
-
-    Tensors are written in place where autograd allows. That halves the memory that stacking takes, and leaves no small
-    tensors behind to fragment the heap between a step's large temporaries.
-    """
-
-    def __init__(self, length: int, backwards: bool = False) -> None:
-        self._length, self._backwards, self._time = length, backwards, 0
-        self._stores: list[list[Tensor] | Tensor] = []
-        self._template: Any = None
-
-    def add(self, tree: Any, steps: int = 1) -> None:
-        """Take one step's tensors or, along a new first axis and in the order in which they came, several steps'."""
-        leaves = tree_leaves(tree)
-        if not self._time:
-            self._template = tree
-            self._stores = [_store(leaf, self._length) if _is_plain(leaf) else [] for leaf in leaves]
-        for index, (store, leaf) in enumerate(zip(self._stores, leaves, strict=True)):
-            if isinstance(store, Tensor):
-                if steps == 1 and _is_plain(leaf) and leaf.shape == store.shape[1:]:
-                    store[self._place(self._time)] = leaf
-                    continue
-                store = self._stores[index] = [store[self._place(time)] for time in range(self._time)]
-            store.extend((leaf,) if steps == 1 else leaf.unbind())
-        self._time += steps
-
-    def _place(self, time: int) -> int:
-        return self._length - 1 - time if self._backwards else time
-
-    def result(self) -> Any:
-        def stacked(store: list[Tensor] | Tensor) -> Tensor:
-            if isinstance(store, list):
-                store = store[::-1] if self._backwards else store
-                store = torch.stack(torch.broadcast_tensors(*store))
-            return store.movedim(0, -2)
-
-        stores = iter(self._stores)
-        return tree_map(lambda _: stacked(next(stores)), self._template)
-
-
-def _is_plain(leaf: Tensor) -> bool:
-    """Whether no autograd, compiler or `torch.func` transform follows this tensor."""
-    return not (
-        leaf.requires_grad or torch.compiler.is_compiling() or torch._C._functorch.is_functorch_wrapped_tensor(leaf)
-    )
-
-
-def _store(leaf: Tensor, length: int) -> Tensor:
-    """Room for ``length`` tensors like ``leaf``. NumPy asks Linux for huge pages, which fill several times faster."""
-    size = length * leaf.numel() * leaf.element_size()
-    if size < 2**25 or not leaf.is_cpu:
-        return leaf.new_empty(length, *leaf.shape)
-    return torch.from_numpy(np.empty(size, np.uint8)).view(leaf.dtype).view(length, *leaf.shape)
 
 
 def blocks(length: int, cells_per_step: int, cells: int = 400_000) -> list[slice]:

@@ -1,6 +1,6 @@
 """The Rauch-Tung-Striebel smoother of any Gaussian filter."""
 
-from collections.abc import Iterator
+import functools
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -11,13 +11,13 @@ from hybridfilt.core.angles import wrap
 from hybridfilt.core.gaussian import Gaussian
 from hybridfilt.core.layout import join, tree_map
 from hybridfilt.core.scan import associative_scan
+from hybridfilt.filters.base import choose
+from hybridfilt.filters.engine.backward import Smoother, goes_on, walk_back
 from hybridfilt.filters.engine.records import Record
-from hybridfilt.filters.engine.series import Recorder, Series, blocks, during
+from hybridfilt.filters.engine.series import Series, blocks, during
 
 if TYPE_CHECKING:
     from hybridfilt.filters.gaussian.filter import GaussianFilter
-
-_WIDE = 30_000  # from this many numbers in a step's covariances, batching over time gains nothing
 
 
 class Reversal(NamedTuple):
@@ -30,71 +30,40 @@ class Reversal(NamedTuple):
 
 def smooth(estimator: "GaussianFilter", belief: Any, series: Series) -> tuple[Any, Record]:
     belief, record = estimator._loop(belief, series, lambda belief: {"belief": belief})
-    filtered = record.pop("belief")
-    last = during(filtered, -1)
-    later = Gaussian(last.mean, last.covariance)
-    if estimator._scans(series):
-        parts = [tree_map(lambda leaf: leaf.unsqueeze(-2), later)]
-        for means, reversal in _reversals(estimator, filtered, series):
-            parts.append(_scan_back(during(parts[-1], 0), means, reversal))
-        return belief, record | estimator._report(tree_map(lambda *leaves: join(leaves[::-1], -2), *parts))
-    recorder = Recorder(series.length, backwards=True)
-    recorder.add(estimator._report(later))
-    if series.length > 1 and len(later.mean) ** 2 * series.tracks > _WIDE:
-        frames = estimator._frames(series.steps)
-
-        def inputs(time: int) -> tuple:
-            goes_on = None if series.lengths is None else time + 1 < series.lengths
-            return estimator, during(filtered, time), frames(time + 1), goes_on
-
-        estimator._compiler.loop(_step_back, later, inputs, range(series.length - 2, -1, -1), recorder)
-        return belief, record | recorder.result()
-    for means, reversal in _reversals(estimator, filtered, series):
-        steps = [(estimator, *parts) for parts in zip(*(part.unbind(-2) for part in (means, *reversal)), strict=True)]
-        later = estimator._compiler.loop(_smoothed, later, steps.__getitem__, range(len(steps))[::-1], recorder)
-    return belief, record | recorder.result()
+    filtered, last = record.pop("belief"), Gaussian(belief.mean, belief.covariance)
+    smoother = Smoother(_prepare, _step_back, lambda prepared: prepared, len(last.mean) ** 2)
+    scan = functools.partial(_in_parallel, estimator, last, filtered, series) if estimator._scans(series) else None
+    return belief, record | walk_back(estimator, smoother, last, filtered, series, scan)[1]
 
 
-def _reversals(estimator: "GaussianFilter", filtered: Any, series: Series) -> Iterator[tuple[Tensor, Reversal]]:
-    """The filtered means and the reversals of blocks of steps, last block first, each computed as one batch."""
-    for block in reversed(blocks(series.length - 1, len(filtered.mean) ** 2 * series.tracks)):
-        beliefs, following, goes_on = during(filtered, block), slice(block.start + 1, block.stop + 1), None
-        if series.lengths is not None:
-            goes_on = torch.arange(following.start, following.stop).to(series.lengths)[:, None] < series.lengths
-        reversal = estimator._compiler(_reversal)(
-            estimator, beliefs, estimator._frame(series.steps.during(following)), goes_on
-        )
-        yield (
-            beliefs.mean,
-            Reversal(*(part.expand(*part.shape[:-2], block.stop - block.start, -1) for part in reversal)),
-        )
-
-
-def _reversal(estimator: "GaussianFilter", belief: Any, frame: Any, goes_on: Tensor | None) -> Reversal:
-    """A track that does not go on is independent of what follows."""
-    predicted, gain, covariance = estimator._reverse(belief, frame)
-    if goes_on is None:
-        return Reversal(predicted, gain, covariance)
-    return Reversal(predicted, gain * goes_on, torch.where(goes_on, covariance, belief.covariance))
+def _prepare(estimator: "GaussianFilter", belief: Any, frame: Any) -> tuple[Gaussian, Reversal]:
+    return Gaussian(belief.mean, belief.covariance), estimator._reverse(belief, frame)
 
 
 def _step_back(
-    later: Gaussian, estimator: "GaussianFilter", belief: Any, frame: Any, goes_on: Tensor | None
+    estimator: "GaussianFilter", later: Gaussian, prepared: tuple[Gaussian, Reversal], follows: Tensor
 ) -> tuple[Gaussian, Record]:
-    return _smoothed(later, estimator, belief.mean, *_reversal(estimator, belief, frame, goes_on))
-
-
-def _smoothed(
-    later: Gaussian, estimator: "GaussianFilter", mean: Tensor, predicted: Tensor, gain: Tensor, covariance: Tensor
-) -> tuple[Gaussian, Record]:
-    angles = estimator._angle_mask()
-    mean = wrap(mean + linalg.matvec(gain, wrap(later.mean - predicted, angles)), angles)
-    smoothed = Gaussian(mean, linalg.sandwich(gain, later.covariance, covariance))
+    (filtered, (predicted, gain, covariance)), angles = prepared, estimator._angle_mask()
+    mean = wrap(filtered.mean + linalg.matvec(gain, wrap(later.mean - predicted, angles)), angles)
+    smoothed = choose(follows, Gaussian(mean, linalg.sandwich(gain, later.covariance, covariance)), filtered)
     return smoothed, estimator._report(smoothed)
 
 
+def _in_parallel(estimator: "GaussianFilter", last: Gaussian, filtered: Any, series: Series) -> tuple[None, Record]:
+    """Smooth blocks of steps, last block first, each by a scan. A track's last row is independent of what follows."""
+    parts, follows = [tree_map(lambda leaf: leaf.unsqueeze(-2), last)], goes_on(series)
+    for block in reversed(blocks(series.length - 1, len(last.mean) ** 2 * series.tracks)):
+        beliefs, following = during(filtered, block), series.steps.during(slice(block.start + 1, block.stop + 1))
+        predicted, gain, covariance = estimator._reverse(beliefs, estimator._frame(following))
+        reversal = Reversal(
+            predicted, gain * follows[block], torch.where(follows[block], covariance, beliefs.covariance)
+        )
+        parts.append(_scan_back(during(parts[-1], 0), beliefs.mean, reversal))
+    return None, estimator._report(tree_map(lambda *leaves: join(leaves[::-1], -2), *parts))
+
+
 def _scan_back(later: Gaussian, means: Tensor, reversal: Reversal) -> Gaussian:
-    """The recursion of `_smoothed` is affine, so its steps compose associatively."""
+    """The recursion of `_step_back` is affine, so its steps compose associatively."""
 
     def compose(after: tuple[Tensor, ...], before: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
         gain, shift, covariance = before

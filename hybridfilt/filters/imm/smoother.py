@@ -6,7 +6,8 @@ the likelihood of all later measurements as a function of the state. Multiplied 
 belief, it gives that pair's posterior and its weight.
 """
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -15,11 +16,13 @@ from torch import Tensor
 from hybridfilt.core import linalg
 from hybridfilt.core.angles import wrap
 from hybridfilt.core.gaussian import Gaussian
-from hybridfilt.core.layout import join, tree_map
+from hybridfilt.core.layout import tree_map
 from hybridfilt.core.linalg import matmul, matvec, transpose
 from hybridfilt.filters.base import choose
+from hybridfilt.filters.engine.backward import Smoother, walk_back
 from hybridfilt.filters.engine.records import Record
-from hybridfilt.filters.engine.series import Recorder, Series, blocks, during
+from hybridfilt.filters.engine.runner import Walk
+from hybridfilt.filters.engine.series import Series, during
 from hybridfilt.filters.gaussian.smoother import Reversal
 from hybridfilt.filters.imm.mixing import Union, merge
 
@@ -38,15 +41,14 @@ class Smoothed(NamedTuple):
 
 
 class BackwardStep(NamedTuple):
-    """All that the smoother knows of the move from step ``time`` to the next."""
+    """All that the smoother knows of the move from one step to the next."""
 
-    time: int
     earlier: Smoothed
     later: Smoothed
-    starts: Gaussian  # the smoothed state at ``time``, given each later mode
+    starts: Gaussian  # the smoothed state at the earlier step, given each later mode
     reversal: Reversal  # each later mode's prediction and RTS gain
     log_pairs: Tensor
-    goes_on: Tensor | None  # (tracks,): False where the track has ended by the later step
+    goes_on: Tensor  # (tracks,): False where the track has ended by the later step
 
 
 class _Prepared(NamedTuple):
@@ -67,22 +69,31 @@ class _Pairs(NamedTuple):
     covariances: Tensor
 
 
-def backward_pass(bank: "IMM", filtered: Any, series: Series) -> Iterator[BackwardStep]:
-    """Walk back over the ``filtered`` beliefs of all steps, as the bank's loop records them."""
-    last = during(filtered, -1)
-    later = Smoothed(bank._gathered(last.groups), last.log_probabilities)
-    cells = len(later.modes.mean) ** 2 * len(bank.modes) ** 2 * series.tracks
-    for block in reversed(blocks(series.length - 1, cells)):
-        beliefs = bank._block(filtered, block)
-        prepared = _prepare(bank, beliefs, bank._frame(series.steps.during(slice(block.start + 1, block.stop + 1))))
-        for time in reversed(range(block.start, block.stop)):
-            now = _at(prepared, time - block.start)
-            earlier, starts, log_pairs = _step_back(bank._union, now, later)
-            goes_on = None if series.lengths is None else time + 1 < series.lengths
-            if goes_on is not None:
-                earlier = choose(goes_on, earlier, now.filtered)
-            yield BackwardStep(time, earlier, later, starts, now.reversal, log_pairs, goes_on)
-            later = earlier
+Observer = Callable[["IMM", Any, BackwardStep], tuple[Any, Any]]  # takes its own carry on, and says what to record
+
+
+def backward_pass(bank: "IMM", filtered: Any, series: Series, observe: Observer, carry: Any = ()) -> tuple[Any, Any]:
+    """Walk back over the ``filtered`` beliefs of all steps, as the bank's loop records them.
+
+    Returns the first step's `Smoothed` with the observer's carry, and the observer's record. That has an entry for
+    the move out of each step, also out of the last, where no track goes on.
+    """
+    beliefs = during(filtered, -1)
+    last = Smoothed(bank._gathered(beliefs.groups), beliefs.log_probabilities)
+    smoother = Smoother(_prepare, _observed(observe), _by_time, len(last.modes.mean) ** 2 * len(bank.modes) ** 2)
+    return walk_back(bank, smoother, (last, carry), filtered, series)
+
+
+@functools.cache
+def _observed(observe: Observer) -> Callable[..., tuple[Any, Any]]:
+    def step(bank: "IMM", carried: tuple[Smoothed, Any], now: _Prepared, goes_on: Tensor) -> tuple[Any, Any]:
+        later, own = carried
+        earlier, starts, log_pairs = _step_back(bank._union, now, later)
+        earlier = choose(goes_on, earlier, now.filtered)
+        own, record = observe(bank, own, BackwardStep(earlier, later, starts, now.reversal, log_pairs, goes_on))
+        return (earlier, own), record
+
+    return step
 
 
 def _prepare(bank: "IMM", beliefs: Any, frame: Any) -> _Prepared:
@@ -103,9 +114,9 @@ def _prepare(bank: "IMM", beliefs: Any, frame: Any) -> _Prepared:
     )
 
 
-def _at(prepared: _Prepared, index: int) -> _Prepared:
-    modes = tree_map(lambda leaf: leaf.select(-3, index), prepared[:4])
-    pairs = tree_map(lambda leaf: leaf.select(-4, index), prepared[4:])
+def _by_time(prepared: _Prepared) -> _Prepared:
+    modes = tree_map(lambda leaf: leaf.movedim(-3, -2), prepared[:4])
+    pairs = tree_map(lambda leaf: leaf.movedim(-4, -2), prepared[4:])
     return _Prepared(*modes, *pairs)
 
 
@@ -154,24 +165,26 @@ def _weigh_pairs(now: _Prepared, information: Tensor, pull: Tensor) -> tuple[_Pa
 
 def smooth_bank(bank: "IMM", belief: Any, series: Series) -> tuple[Any, Record]:
     belief, record = bank._loop(belief, series, lambda belief: {"belief": belief})
-    filtered = record.pop("belief")
-    states, pairs, modes = Recorder(series.length, backwards=True), [], len(bank.modes)
-    states.add(bank._report(belief))
-    # Viterbi's recursion on the smoothed chain: the best way on from each mode, and which mode it takes next.
-    last = belief.log_probabilities.detach()
-    best, stay, successors = torch.zeros_like(last), torch.arange(modes, device=last.device).unsqueeze(-1), []
-    for step in backward_pass(bank, filtered, series):
-        states.add(bank._describe(*step.earlier))
-        onward = (step.log_pairs - step.earlier.log_probabilities.unsqueeze(-2)).detach() + best.unsqueeze(-3)
-        best, successor = onward.max(-2)
-        pair = step.log_pairs.exp()
-        if step.goes_on is not None:
-            best, successor, pair = best * step.goes_on, torch.where(step.goes_on, successor, stay), pair * step.goes_on
-        last = step.earlier.log_probabilities.detach()
-        pairs.append(pair.unsqueeze(-2))
-        successors.append(successor)
-    path = [(last + best).argmax(-2, keepdim=True)]
-    for successor in reversed(successors):
-        path.append(successor.gather(-2, path[-1]))
-    record["pair_probabilities"] = join(pairs[::-1], -2) if pairs else last.new_zeros(modes, modes, 0, series.tracks)
-    return belief, record | states.result() | {"modes": torch.cat(path, -2)}
+    unscored = torch.zeros_like(belief.log_probabilities)
+    (first, best), smoothed = backward_pass(bank, record.pop("belief"), series, _describe_move, unscored)
+    start, successors = (first.log_probabilities.detach() + best).argmax(-2, keepdim=True), smoothed.pop("successors")
+    path = bank._runner.run("path of modes", bank, Walk(_follow, start, None, successors, series.length))[1]
+    pairs = during(smoothed["pair_probabilities"], slice(-1))
+    return belief, record | smoothed | {"pair_probabilities": pairs, "modes": path}
+
+
+def _describe_move(bank: "IMM", best: Tensor, step: BackwardStep) -> tuple[Tensor, Record]:
+    """Also Viterbi's recursion on the smoothed chain: the ``best`` way on from each mode, and its next mode."""
+    onward = (step.log_pairs - step.earlier.log_probabilities.unsqueeze(-2)).detach() + best.unsqueeze(-3)
+    best, successors = onward.max(-2)
+    stay = torch.arange(len(bank.modes), device=best.device).unsqueeze(-1)
+    record = {
+        "pair_probabilities": torch.where(step.goes_on, step.log_pairs.exp(), 0.0),
+        "successors": torch.where(step.goes_on, successors, stay),
+    }
+    return torch.where(step.goes_on, best, 0.0), bank._describe(*step.earlier) | record
+
+
+def _follow(bank: "IMM", mode: Tensor, _: None, successors: Tensor) -> tuple[Tensor, Tensor]:
+    mode, successors = torch.broadcast_tensors(mode, successors)
+    return successors.gather(0, mode[:1]), mode[0]

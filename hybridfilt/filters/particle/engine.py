@@ -39,6 +39,7 @@ class Engine(Filter):
     """A particle filter with any `Proposal`. `ParticleFilter` describes the arguments."""
 
     _estimate_type = ParticleEstimate
+    _why_eager = "a particle filter's steps are wide enough for torch's own kernels"
     _ownership: Tensor
     _strides: Tensor
 

@@ -16,9 +16,10 @@ from hybridfilt.core import linalg
 from hybridfilt.core.angles import wrap
 from hybridfilt.core.gaussian import Gaussian
 from hybridfilt.core.layout import join, tree_leaves, tree_map
+from hybridfilt.core.loops import Recorder
 from hybridfilt.filters.base import choose
 from hybridfilt.filters.engine.records import Record
-from hybridfilt.filters.engine.series import Recorder, Series, blocks, during
+from hybridfilt.filters.engine.series import Series, blocks, during
 from hybridfilt.filters.particle import streams
 from hybridfilt.filters.particle.cloud import Cloud, draw_index, memberships, pick, pick_stacked, take
 from hybridfilt.filters.particle.kalman import project

@@ -15,9 +15,10 @@ from torch import Tensor
 
 from hybridfilt.core import linalg
 from hybridfilt.core.layout import join, tree_map
-from hybridfilt.filters.engine.series import Recorder, prepare
+from hybridfilt.filters.engine.series import during, prepare
+from hybridfilt.filters.imm.bank import IMM
 from hybridfilt.filters.imm.mixing import merge
-from hybridfilt.filters.imm.smoother import backward_pass
+from hybridfilt.filters.imm.smoother import BackwardStep, backward_pass
 from hybridfilt.learning.field.parameters import Parameters, Structure, of_pieces, scatter_of
 from hybridfilt.learning.field.pieces import Pieces
 
@@ -99,18 +100,19 @@ def expect(structure: Structure, parameters: Parameters, pieces: Pieces, sampler
 
 
 def _smoothed_moves(structure: Structure, own: Parameters, batch: Pieces) -> tuple[Tensor, _Moves]:
-    bank, size = structure.bank(own, batch), len(structure.pools)
+    bank = structure.bank(own, batch)
     prior = bank._initial(len(batch.lengths))
     later = prepare(batch.measurements[:, 1:], batch.dt[:, 1:], None, batch.lengths - 1)
     record = bank._loop(prior, later, lambda belief: {"belief": belief})[1]
     filtered = tree_map(lambda first, rest: join([first.unsqueeze(-2), rest], -2), prior, record.pop("belief"))
-    recorder = Recorder(later.length, backwards=True)
-    for step in backward_pass(bank, filtered, prepare(batch.measurements, batch.dt, None, batch.lengths)):
-        pairs, (end, covariance) = step.log_pairs.exp(), step.later.modes
-        cross = linalg.matmul(step.reversal.gain, covariance[:, size:])
-        pairs = pairs if step.goes_on is None else pairs * step.goes_on
-        recorder.add(_Moves(pairs, *step.starts, end, linalg.diagonal(covariance), cross))
-    return record["log_likelihood"].sum(0), recorder.result()
+    series = prepare(batch.measurements, batch.dt, None, batch.lengths)
+    return record["log_likelihood"].sum(0), during(backward_pass(bank, filtered, series, _move)[1], slice(-1))
+
+
+def _move(bank: IMM, nothing: tuple, step: BackwardStep) -> tuple[tuple, _Moves]:
+    end, covariance = step.later.modes
+    cross = linalg.matmul(step.reversal.gain, covariance[:, len(end) // 2 :])
+    return nothing, _Moves(step.log_pairs.exp() * step.goes_on, *step.starts, end, linalg.diagonal(covariance), cross)
 
 
 def _sensor_errors(batch: Pieces, moves: _Moves) -> tuple[Tensor, Tensor]:

@@ -4,6 +4,7 @@ import torch
 from omegaconf import DictConfig
 from torch import Tensor
 
+from hybridfilt import native
 from hybridfilt.core.errors import InputError
 from hybridfilt.data.scenarios.field import wound_cells
 from hybridfilt.experiments.job import Context, Outcome
@@ -18,6 +19,7 @@ from hybridfilt.storage import save
 _OPTIONS = ("modes", "damping", "noise", "sensor_noise", "transitions", "resolution", "samples")
 
 
+@native.own_ledger(long_run=True)
 def run(config: DictConfig, context: Context) -> Outcome:
     iterations = in_range(config, "method.iterations", 1, whole=True)
     options = {key: value for key, value in plain(config.method).items() if key != "iterations"}

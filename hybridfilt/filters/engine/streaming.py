@@ -1,0 +1,110 @@
+"""The compiled step of a stream. It takes the usual arguments at once, and leaves all others to the ordinary step."""
+
+import functools
+import math
+import threading
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from hybridfilt import native
+from hybridfilt.core.layout import tree_map
+from hybridfilt.core.settings import Values
+from hybridfilt.filters.engine.records import public
+from hybridfilt.filters.engine.runner import Walk, framed
+from hybridfilt.filters.results import Estimate, State
+
+
+class PackedState(State):
+    """A state whose belief stays in the memory that a compiled step wrote, until something else asks for it."""
+
+    stream: native.Stream
+    memory: np.ndarray
+
+    @functools.cached_property
+    def belief(self) -> Any:  # type: ignore[override]
+        return self.stream.carry(self.memory.copy())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return State, (self.belief, self.tracks)
+
+
+class CompiledStream:
+    """``walk``, which is one step whose inputs are the measurements, for further steps of the same shapes.
+
+    Attributes:
+        first: the result of that step, or None if it needs the ordinary one.
+    """
+
+    def __init__(self, estimator: Any, walk: Walk, tracks: int | None) -> None:
+        assert walk.steps is not None
+        step, inputs = functools.partial(framed, walk.step, estimator), (walk.steps.at(0), walk.inputs[:, 0])
+        self._stream = stream = native.Stream(
+            step, walk.carry, inputs, tracks or 1, lambda record: tree_map(lambda leaf: public(leaf, tracks), record)
+        )
+        (dt, control), values = stream.inputs
+        self._values = values[:, 0] if tracks is None else values.T
+        self._dt, self._control = dt[0], None if control is None else control.T
+        self._estimator, self._tracks, self._lock = estimator, tracks, threading.Lock()
+        self._estimate_type = estimator._estimate_type
+        self._labels = {"names": estimator.names, "angles": estimator.angles}
+        self.first = self._advance(stream.start)
+
+    def step(self, estimator: Any, measurement: Values, state: Any, dt: Values, control: Values) -> Estimate | None:
+        stream = self._stream
+        if type(state) is not PackedState or estimator is not self._estimator or state.tracks != self._tracks:
+            return None
+        if not (state.stream is stream or state.stream.layout == stream.layout) or not stream.holds():
+            return None
+        with self._lock:
+            return self._advance(state.memory) if self._take(measurement, dt, control) else None
+
+    def _take(self, measurement: Values, dt: Values, control: Values) -> bool:
+        """Put the arguments where the kernel reads them, if they are plainly valid."""
+        values = _as_array(measurement)
+        if values is None or values.shape != self._values.shape or (control is None) != (self._control is None):
+            return False
+        self._values[...] = values
+        if type(dt) is float and 0 <= dt < math.inf:
+            self._dt.fill(dt)
+        elif (lengths := _as_array(dt)) is not None and lengths.shape in ((), self._dt.shape) and (lengths >= 0).all():
+            self._dt[...] = lengths
+            if not np.isfinite(self._dt).all():
+                return False
+        else:
+            return False
+        if self._control is not None:
+            given = _as_array(control)
+            if given is None or given.shape not in (self._control.shape, self._control.shape[1:]):
+                return False
+            self._control[...] = given
+        return True
+
+    def _advance(self, memory: np.ndarray) -> Estimate | None:
+        stream = self._stream
+        if (after := stream.advance(memory)) is None:
+            return None
+        native.ran_natively("step")
+        # The constructors of frozen dataclasses would take longer than the step.
+        state, estimate = object.__new__(PackedState), object.__new__(self._estimate_type)
+        vars(state).update(stream=stream, memory=after, tracks=self._tracks)
+        fields = vars(estimate)
+        fields.update(self._labels, state=state)
+        for name, place in stream.outputs.items():
+            fields[name] = place.read(after)
+        return estimate
+
+
+def _as_array(values: Values) -> np.ndarray | None:
+    """Real numbers that need no gradient, or None."""
+    try:
+        if type(values) is Tensor:
+            array = values.numpy()
+        elif type(values) in (np.ndarray, np.float64, int, list, tuple):
+            array = np.asarray(values)
+        else:
+            return None
+    except (RuntimeError, TypeError, ValueError):
+        return None
+    return array if array.dtype.kind in "fi" else None
