@@ -6,6 +6,7 @@ import json
 import os
 import pkgutil
 import sys
+import tempfile
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -85,4 +86,6 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    with tempfile.TemporaryDirectory() as cache:  # so that a first run is a first run
+        os.environ["HYBRIDFILT_CACHE"] = cache
+        sys.exit(main())

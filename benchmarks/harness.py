@@ -4,12 +4,13 @@ A module in ``benchmarks/cases`` has ``CASES = {"name": setup}``, where ``setup(
 only inside ``setup``, so that listing the cases is quick.
 """
 
-import copy
 import functools
+import os
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 import torch
@@ -30,22 +31,15 @@ class Entry(NamedTuple):
     share: float = 1.0
 
 
-def ours(estimator: Any, run: Callable[[Any], Sequence[Any]]) -> dict[str, Entry]:
-    """Our entries for ``run(estimator)``: compiled, as dynamax is, and eager. Without a compiler, only the latter."""
-    if not can_compile():
-        return {OURS: Entry(functools.partial(run, estimator))}
-    compiled = copy.deepcopy(estimator).compile()
-    return {OURS: Entry(functools.partial(run, compiled)), f"{OURS}, eager": Entry(functools.partial(run, estimator))}
+def ours(estimator: Any, run: Callable[[Any], Sequence[Any]], eager: bool = True) -> dict[str, Entry]:
+    """Our entries for ``run(estimator)``: as a user gets it by default, and if ``eager``, without native loops."""
 
+    def eagerly() -> Sequence[Any]:
+        with mock.patch.dict(os.environ, HYBRIDFILT_NATIVE="0"):
+            return run(estimator)
 
-@functools.cache
-def can_compile() -> bool:
-    try:
-        torch.compile(lambda values: values.sin() + 1)(torch.ones(2))
-    except RuntimeError:
-        print("There is no C++ compiler, so hybridfilt runs eagerly.")
-        return False
-    return True
+    entries = {OURS: Entry(functools.partial(run, estimator))}
+    return entries | {f"{OURS}, eager": Entry(eagerly)} if eager else entries
 
 
 @dataclass(frozen=True)
@@ -72,27 +66,38 @@ class Case:
 
 class Timing(NamedTuple):
     seconds: float  # the best run after the first, for the whole work
-    first: float  # the first run as it was, with warm-up and compiling
+    first: float  # the first run, or a later one that compiled, if that took longer
     share: float
 
 
 def measure(case: Case, budget: float = 3.0) -> tuple[dict[str, Timing], str]:
-    """Run each entry once and check the answers; then time them in turns, each for about ``budget`` seconds."""
+    """Run each entry once and check the answers; then time them in turns, each for about ``budget`` seconds.
+
+    A filter may start to run natively at any call, so the last answers are checked too.
+    """
     first = {name: _timed(entry) for name, entry in case.entries.items()}
-    answers = {name: [as_array(part) for part in answer] for name, (_, answer) in first.items()}
-    note = case.check(answers) if case.check else _compare(answers, case.tolerance)
-    warm_up = {name: seconds for name, (seconds, _) in first.items()}
-    del first, answers
-    times: dict[str, list[float]] = {name: [] for name in case.entries}
+    _checked(case, {name: answer for name, (_, answer) in first.items()})
+    times = {name: [seconds] for name, (seconds, _) in first.items()}
+    last = {name: answer for name, (_, answer) in first.items()}
+    del first
     for turn in range(15):
         for name, entry in case.entries.items():
-            if turn == 0 or sum(times[name]) < budget:
-                times[name].append(_timed(entry)[0])
+            if turn < 2 or sum(times[name][1:]) < budget:
+                del last[name]
+                seconds, last[name] = _timed(entry)
+                times[name].append(seconds)
+    note = _checked(case, last)
     timings = {
-        name: Timing(min(times[name]) / entry.share, warm_up[name], entry.share) for name, entry in case.entries.items()
+        name: Timing(min(times[name][1:]) / entry.share, max(times[name]), entry.share)
+        for name, entry in case.entries.items()
     }
     more = case.notes({name: timing.seconds for name, timing in timings.items()}) if case.notes else ""
     return timings, " ".join(filter(None, (note, more)))
+
+
+def _checked(case: Case, answers: Mapping[str, Sequence[Any]]) -> str:
+    arrays = {name: [as_array(part) for part in answer] for name, answer in answers.items()}
+    return case.check(arrays) if case.check else _compare(arrays, case.tolerance)
 
 
 def _timed(entry: Entry) -> tuple[float, Sequence[Any]]:

@@ -1,6 +1,9 @@
 """The peers on a linear model. They update before they predict, so each starts from our first prediction."""
 
+import os
 from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -86,6 +89,36 @@ def dynamax(model: Linear, measurements: torch.Tensor, smooth: bool) -> Run:
     else:
         run = jax.jit(jax.vmap(one))
     return lambda: run(covariance, values)
+
+
+def dynamax_parallel(model: Linear, measurements: torch.Tensor, returned: int) -> Run:
+    """Its filter by an associative scan, on one track ``(time, m)``, of which the first steps are ``returned``.
+
+    Its batched solves wait for each other in XLA's pool of threads, and deadlock if that has only two. So it runs in a
+    process of its own with a larger pool, which leaves the other entries as they are.
+    """
+    worker = ProcessPoolExecutor(1, get_context("spawn"), _prepare_scan, (model, as_array(measurements), returned))
+    return lambda: worker.submit(_run_scan).result()
+
+
+_SCANS: list[Run] = []
+
+
+def _prepare_scan(model: Linear, measurements: np.ndarray, returned: int) -> None:
+    os.environ["NPROC"] = str(max(16, os.cpu_count() or 1))
+    jax = jax64()
+    from dynamax.linear_gaussian_ssm.parallel_inference import lgssm_filter
+
+    def one(values: Any) -> Any:
+        result = lgssm_filter(jax.tree.map(jax.numpy.asarray, model.dynamax_parameters(model.covariance)), values)
+        return result.filtered_means, result.filtered_covariances
+
+    run, values = jax.jit(one), jax.numpy.asarray(measurements)
+    _SCANS.append(lambda: [np.asarray(part)[:returned] for part in run(values)])
+
+
+def _run_scan() -> Sequence[Any]:
+    return _SCANS[0]()
 
 
 def torch_kf(model: Linear, measurements: torch.Tensor, smooth: bool) -> Run:

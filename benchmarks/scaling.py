@@ -1,4 +1,7 @@
-"""``scripts/benchmark --scaling``: how time and memory grow with tracks, steps and weights. All is eager."""
+"""``scripts/benchmark --scaling``: how time and memory grow with tracks, steps and weights.
+
+The time is that of the default path. The memory is that of the eager loop, whose tensors can be counted.
+"""
 
 import timeit
 from functools import partial

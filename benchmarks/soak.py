@@ -6,7 +6,6 @@ import time
 import torch
 
 import hybridfilt as hf
-from benchmarks.harness import can_compile
 from hybridfilt.data.scenarios import ar3, noisy_sensor
 
 _PIECE = 5_000
@@ -19,7 +18,7 @@ def soak(device: torch.device) -> bool:
     learner = hf.APBM(variant.model(hf.HybridDynamics(variant.physics(), hf.MLP(6, 5, 2, generator=generator), lags=3)))
     streams = {  # MAFIMME is compiled to save time; APBM runs as a newcomer would run it, eagerly and with autograd on
         "MAFIMME": (
-            bank.compile() if can_compile() else bank,
+            bank.compile(),
             noisy_sensor.simulate(1, 20_000, 100, generator)[0],
             1_000_000,
         ),

@@ -58,6 +58,7 @@ def long_track(device: torch.device) -> Case:
         return Entry(lambda: [part.reshape(part.shape[1:]) for part in theirs()], share)
 
     entries = {**ours(estimator, run), "dynamax": along_time(peers.dynamax(linear, measurements, False))}
+    entries["dynamax, parallel"] = Entry(peers.dynamax_parallel(linear, measurements[0], few))
     for name, peer in {"torch-kf": peers.torch_kf, "simdkalman": peers.simdkalman, "filterpy": peers.filterpy}.items():
         entries[name] = along_time(peer(linear, measurements[:, :few], False), few / steps)
     return Case(f"Kalman filter, one track of {steps:,} steps", entries, steps)
@@ -90,19 +91,21 @@ def gradient(device: torch.device) -> Case:
     return Case(summary, entries, 100_000, tolerance=1e-5)
 
 
-def stream(device: torch.device) -> Case:
+def stepped(rows: Sequence[torch.Tensor], estimator: hf.Filter) -> Sequence[Any]:
+    """Step through ``rows``, and read each mean, as a user would."""
+    state = None
+    for row in rows:
+        result = estimator.step(row, state)
+        state, mean = result.state, result.mean
+    return mean, result.covariance
+
+
+def stream(device: torch.device, compiled_peer: bool = False) -> Case:
     steps = 2000
     model, measurements = problem(1, steps, device, shared=True)
-    linear, estimator, rows = peers.Linear.of(model), hf.KalmanFilter(model), measurements[0].unbind()
-    arrays = as_array(measurements[0])
+    linear, arrays = peers.Linear.of(model), as_array(measurements[0])
 
-    def run(estimator: hf.Filter) -> Sequence[Any]:
-        result = estimator.step(rows[0])
-        for row in rows[1:]:
-            result = estimator.step(row, result.state)
-        return result.mean, result.covariance
-
-    def theirs(with_likelihood: bool) -> Sequence[Any]:
+    def filterpy(with_likelihood: bool) -> Sequence[Any]:
         peer, total = linear.filterpy_filter(), 0.0
         peer.update(arrays[0])
         for row in arrays[1:]:
@@ -111,11 +114,22 @@ def stream(device: torch.device) -> Case:
             total += peer.log_likelihood if with_likelihood else 0.0
         return np.ravel(peer.x), peer.P
 
-    entries = {
-        **ours(estimator, run),
-        "filterpy": Entry(partial(theirs, False)),
-        "filterpy, with likelihood": Entry(partial(theirs, True)),
-    }
+    def fast_kalman() -> Sequence[Any]:
+        import kalman
+
+        peer, matrices = kalman.LinearKalmanFilter(4, 2), (*map(as_array, model.prior), *linear[:4])
+        peer.x, peer.P, peer.F, peer.Q, peer.H, peer.R = (matrix.ravel().tolist() for matrix in matrices)
+        for row in arrays.tolist():
+            peer.update(row)
+            mean = peer.x
+        return np.array(mean), np.reshape(peer.P, (4, 4))
+
+    entries = ours(hf.KalmanFilter(model).compile(), partial(stepped, measurements[0].unbind()))
+    if compiled_peer:
+        entries["fast-kalman"] = Entry(fast_kalman)
+    else:
+        entries["filterpy"] = Entry(partial(filterpy, False))
+        entries["filterpy, with likelihood"] = Entry(partial(filterpy, True))
     return Case(f"{steps:,} streaming steps on one track; ours always computes the likelihood", entries, steps)
 
 
@@ -127,4 +141,5 @@ CASES = {
     "kalman_long": long_track,
     "gradient": gradient,
     "stream": stream,
+    "stream_fast_kalman": partial(stream, compiled_peer=True),
 }

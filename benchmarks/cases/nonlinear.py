@@ -10,6 +10,7 @@ import torch
 
 import hybridfilt as hf
 from benchmarks import peers
+from benchmarks.cases.kalman import stepped
 from benchmarks.harness import OURS, Case, Entry, as_array, ours
 from hybridfilt.data.scenarios import ar3, delayed_control
 from hybridfilt.experiments.memory import peak_bytes
@@ -35,7 +36,9 @@ def dynamax_cubature(
         result = unscented_kalman_filter(parameters, values, UKFHyperParams(1.0, 0.0, 0.0), output_fields=fields)
         return result.filtered_means[:, :size], result.filtered_covariances[:, :size, :size]
 
-    run, values = jax.jit(jax.vmap(one)), jax.numpy.asarray(values)
+    lone = len(values) == 1  # a lone track is faster unmapped
+    run = jax.jit((lambda values: [part[None] for part in one(values[0])]) if lone else jax.vmap(one))
+    values = jax.numpy.asarray(values)
     return lambda: run(values)
 
 
@@ -44,33 +47,61 @@ def moments(measurements: torch.Tensor, estimator: hf.Filter) -> Sequence[Any]:
     return result.mean, result.covariance
 
 
-def cubature(device: torch.device) -> Case:
-    xp = peers.jax64().numpy
-    prior = (
-        [2000.0, 0.0, 5.0, 5.0, 0.05],
-        [25.0, 25.0, 1.0, 1.0, 1e-4],
-    )  # far from the bearing's cut, which dynamax ignores
+def turning(tracks: int, steps: int, device: torch.device) -> tuple[hf.Model, torch.Tensor]:
+    """The tracks start far from the bearing's cut, which the peers ignore."""
+    prior = ([2000.0, 0.0, 5.0, 5.0, 0.05], [25.0, 25.0, 1.0, 1.0, 1e-4])
     model = hf.Model(hf.CoordinatedTurn(0.01, 1e-5), hf.RangeBearingSensor([4.0, 1e-5]), prior).to(device)
-    measurements = model.simulate(100, 1000, generator=torch.Generator().manual_seed(0)).measurements
+    return model, model.simulate(steps, tracks, generator=torch.Generator().manual_seed(0)).measurements
 
-    def move(state: Any) -> Any:
-        x, y, vx, vy, rate = state
-        sin, cos = xp.sin(rate), xp.cos(rate)
-        along, across = sin / rate, (1 - cos) / rate
-        return xp.stack(
-            [x + along * vx - across * vy, y + across * vx + along * vy, cos * vx - sin * vy, sin * vx + cos * vy, rate]
-        )
 
-    def see(state: Any) -> Any:
-        return xp.stack([xp.sqrt(state[0] ** 2 + state[1] ** 2), xp.arctan2(state[1], state[0])])
-
-    noise, sensor_noise = as_array(model.dynamics.covariance(measurements.new_ones(1), None)), np.diag([4.0, 1e-5])
-    theirs = dynamax_cubature(
-        move, noise, see, sensor_noise, list(map(as_array, model.prior)), as_array(measurements), 5
+def turn(xp: Any, state: Any) -> Any:
+    """The dynamics of `turning` in the array library ``xp``, with the components first."""
+    x, y, vx, vy, rate = state
+    sin, cos = xp.sin(rate), xp.cos(rate)
+    along, across = sin / rate, (1 - cos) / rate
+    return xp.stack(
+        [x + along * vx - across * vy, y + across * vx + along * vy, cos * vx - sin * vy, sin * vx + cos * vy, rate]
     )
-    entries = {**ours(hf.CubatureFilter(model), partial(moments, measurements)), "dynamax": Entry(theirs)}
-    summary = "cubature filter, coordinated turn with range and bearing, 1,000 tracks of 100 steps"
-    return Case(summary, entries, 100_000, tolerance=1e-3)  # dynamax adds 1e-9 to a bearing variance of 1e-5
+
+
+def range_bearing(xp: Any, state: Any) -> Any:
+    return xp.stack([xp.sqrt(state[0] ** 2 + state[1] ** 2), xp.arctan2(state[1], state[0])])
+
+
+def noises(model: hf.Model) -> tuple[np.ndarray, np.ndarray]:
+    dt = model.prior_mean.new_ones(1)
+    return as_array(model.dynamics.covariance(dt, None)), as_array(model.sensor.covariance(None))
+
+
+def cubature(tracks: int, steps: int, device: torch.device) -> Case:
+    xp, (model, measurements) = peers.jax64().numpy, turning(tracks, steps, device)
+    (noise, sensor_noise), prior = noises(model), list(map(as_array, model.prior))
+    theirs = dynamax_cubature(
+        partial(turn, xp), noise, partial(range_bearing, xp), sensor_noise, prior, as_array(measurements), 5
+    )
+    entries = ours(hf.CubatureFilter(model), partial(moments, measurements), eager=steps <= 1000)
+    summary = f"cubature filter, coordinated turn with range and bearing, {tracks:,} × {steps:,} steps"
+    tolerance = 1e-3  # dynamax adds 1e-9 to a bearing variance of 1e-5
+    return Case(summary, entries | {"dynamax": Entry(theirs)}, tracks * steps, tolerance)
+
+
+def stream(device: torch.device) -> Case:
+    from turbo_ckf import TurboCKF
+
+    steps = 2000
+    model, measurements = turning(1, steps, device)
+
+    def theirs() -> Sequence[Any]:
+        peer = TurboCKF(5, 2, 1.0, lambda points: range_bearing(np, points.T).T, lambda points, _: turn(np, points.T).T)
+        peer.x, peer.P, peer.Q, peer.R = *map(as_array, model.prior), *noises(model)
+        for row in as_array(measurements[0]):
+            peer.predict()
+            mean = peer.update(row)
+        return mean, peer.P
+
+    entries = ours(hf.CubatureFilter(model).compile(), partial(stepped, measurements[0].unbind()))
+    summary = f"{steps:,} streaming steps of the cubature filter, coordinated turn with range and bearing"
+    return Case(summary, entries | {"turbo-ckf": Entry(theirs)}, steps)
 
 
 def apbm(device: torch.device) -> Case:
@@ -133,4 +164,10 @@ def history(device: torch.device) -> Case:
     return Case(summary, entries, runs * steps, check=lambda _: "They are different estimators.", notes=notes)
 
 
-CASES = {"cubature": cubature, "apbm": apbm, "apbm_history": history}
+CASES = {
+    "cubature": partial(cubature, 1000, 100),
+    "nonlinear_long": partial(cubature, 1, 20_000),
+    "stream_turbo_ckf": stream,
+    "apbm": apbm,
+    "apbm_history": history,
+}

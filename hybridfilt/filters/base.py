@@ -185,9 +185,9 @@ class Filter(Part):
         steps, belief = lay_out(dt, control, (tracks or 1,), values), self._start(state, tracks)
         reason = runner.why_not_native(self) if runner.forced else "a stream is compiled only by filter.compile()"
         if reason is None and not torch.compiler.is_compiling():
-            return self._compiled_step(Walk(_take_step, belief, steps.with_axis(), values.T.unsqueeze(1), 1), tracks)
+            return self._compiled_step(Walk(take_step, belief, steps.with_axis(), values.T.unsqueeze(1), 1), tracks)
         native.note("step", reason)
-        step = _take_step if state is None else runner.compiled(self, _take_step)
+        step = take_step if state is None else runner.compiled(self, take_step)
         belief, record = step(self, belief, self._frame(steps), values.T)
         return self._stepped(belief, record, tracks)
 
@@ -325,7 +325,7 @@ def _advance(
     return belief, describe(belief) | _scores(score)
 
 
-def _take_step(estimator: Filter, belief: Any, frame: Any, values: Tensor) -> tuple[Any, Record]:
+def take_step(estimator: Filter, belief: Any, frame: Any, values: Tensor) -> tuple[Any, Record]:
     """One step of a stream, and the fields of its result."""
     belief, score = estimator._step(belief, frame, read(values))
     record = estimator._report(belief) | _scores(score)

@@ -4,6 +4,8 @@ All windows are filtered side by side. Each starts from the belief at which the 
 run, so a gradient reaches back to the start of its window and no further.
 """
 
+import functools
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -11,11 +13,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
+from hybridfilt import native
 from hybridfilt.core.angles import wrap
-from hybridfilt.core.layout import batch_first, batch_last, places
+from hybridfilt.core.layout import places
 from hybridfilt.filters.base import choose
 from hybridfilt.filters.engine.series import prepare
 from hybridfilt.filters.gaussian.filter import Belief, GaussianFilter
+from hybridfilt.filters.gaussian.mappings import public_steps
+from hybridfilt.models.model import Model
+from hybridfilt.models.steps import Steps
 
 CHAIN = 8  # how many windows of a track are run one after another, to renew their starts
 _ORIGINS = 8  # about how many forecasts start within one horizon
@@ -61,7 +67,8 @@ class Windows(nn.Module):
     def __init__(self, rows: Rows, length: int, horizon: int, warm_up: int, size: int) -> None:
         super().__init__()
         longest = int(rows.lengths.max())
-        length = -(-longest // -(-longest // length))  # as many windows, but with the least padding
+        most_windows = math.ceil(longest / length)
+        length = math.ceil(longest / most_windows)  # as many windows, but with the least padding
         self.length, self.horizon, self.warm_up = length, horizon, warm_up
         counts = (rows.lengths + length - 1) // length
         place = places(counts)
@@ -136,21 +143,29 @@ class Windows(nn.Module):
         control: Tensor | None,
     ) -> tuple[Tensor, Tensor]:
         """Run the model on from ``means`` ``(windows, length, n)``, all at once, and sum its squared errors."""
-        dynamics, sensor = estimator.model.dynamics, estimator.model.sensor
         stride = min(max(1, self.horizon // _ORIGINS), self.length)
         origins = torch.arange((self.length - 1) % stride, self.length, stride, device=dt.device)
         later = origins + torch.arange(1, self.horizon + 1, device=dt.device).unsqueeze(-1)
         targets = targets[:, later].transpose(0, 1)
         counted = targets.isfinite() & started[:, origins, None]
         needed = counted.any(-1).any(0)  # only the origins with something to forecast
-        dt = dt[:, later].transpose(0, 1)[:, needed].unsqueeze(-1)
-        control = None if control is None else control[:, later].transpose(0, 1)[:, needed]
-        state, states = means[:, origins][needed], []
-        if not len(state):
-            return dt.sum(), dt.sum()
-        for ahead in range(self.horizon):
-            state = dynamics.advance(state, dt[ahead], None if control is None else control[ahead])
-            states.append(state[..., : dynamics.size])
-        errors = sensor(torch.stack(states), control) - targets[:, needed].nan_to_num(0.0)
-        errors = batch_first(wrap(batch_last(errors, 1), sensor._angle_mask), 1)
-        return errors.masked_fill(~counted[:, needed], 0.0).square().sum(), counted.sum().to(dt.dtype)
+        if not needed.any():
+            return dt.new_zeros(()), dt.new_zeros(())
+
+        def by_origin(values: Tensor) -> Tensor:
+            """``(horizon, windows, origins, n)`` as ``(n, horizon, needed origins)``."""
+            return values[:, needed].permute(2, 0, 1)
+
+        controls = None if control is None else by_origin(control[:, later].transpose(0, 1))
+        steps = Steps(by_origin(dt[:, later, None].transpose(0, 1)), controls)
+        step, starts = functools.partial(_run_on, estimator.model), means[:, origins][needed].T
+        expected = native.scan("forecast", step, starts, steps, self.horizon)[1]
+        errors = wrap(expected - by_origin(targets).nan_to_num(0.0), estimator.model.sensor._angle_mask)
+        return errors.masked_fill(~by_origin(counted), 0.0).square().sum(), counted.sum().to(dt.dtype)
+
+
+def _run_on(model: Model, state: Tensor, steps: Steps) -> tuple[Tensor, Tensor]:
+    """The next state without noise, and what the sensor reads of it. Batch last."""
+    dt, control = public_steps(steps)
+    moved = model.dynamics.advance(state.T, dt, control)
+    return moved.T, model.sensor(moved[..., : model.dynamics.size], control).T

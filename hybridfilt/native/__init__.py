@@ -4,6 +4,7 @@
 whole loop over tracks and time (machine/). What it cannot lower runs eagerly, with the same result.
 """
 
+from hybridfilt.native.c_source import CStep
 from hybridfilt.native.errors import Unsupported
 from hybridfilt.native.ledger import own_ledger
 from hybridfilt.native.report import begin, last_paths, note, ran_natively
@@ -11,4 +12,15 @@ from hybridfilt.native.scanning import scan
 from hybridfilt.native.stream import Stream
 from hybridfilt.native.tracing.contents import Unread
 
-__all__ = ["Stream", "Unread", "Unsupported", "begin", "last_paths", "note", "own_ledger", "ran_natively", "scan"]
+__all__ = [
+    "CStep",
+    "Stream",
+    "Unread",
+    "Unsupported",
+    "begin",
+    "last_paths",
+    "note",
+    "own_ledger",
+    "ran_natively",
+    "scan",
+]

@@ -2,4 +2,4 @@
 
 
 class Unsupported(Exception):
-    """A step cannot run natively. The message completes the sentence "It ran eagerly, because ..."."""
+    """A step cannot run natively. The message is the clause after "because"."""

@@ -1,8 +1,9 @@
-"""Dynamics as a graph that runs where hybridfilt is not installed."""
+"""Dynamics as a graph, or a filter as C, to run where hybridfilt is not installed."""
 
 import copy
 import importlib.util
 import io
+import re
 from pathlib import Path
 
 import torch
@@ -12,6 +13,8 @@ from hybridfilt.core.constraints import freeze
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.part import reference_tensor
 from hybridfilt.core.settings import check_count
+from hybridfilt.filters.base import Filter
+from hybridfilt.filters.engine.c_file import c_file
 from hybridfilt.models.dynamics.base import Dynamics
 from hybridfilt.models.model import check_tracks
 from hybridfilt.storage.container import write_whole
@@ -27,24 +30,46 @@ class _Step(nn.Module):
         return self.dynamics.advance(state, dt.unsqueeze(-1), control)
 
 
-def export(dynamics: Dynamics, path: Location, *, inputs: int = 0) -> None:
-    """Write one step of ``dynamics`` for ONNX (``.onnx``) or for `torch.export.load` (``.pt2``).
+def export(dynamics: Dynamics | Filter, path: Location, *, inputs: int = 0) -> None:
+    """Write one step of dynamics for ONNX (``.onnx``) or `torch.export.load` (``.pt2``), or of a filter as C (``.c``).
 
-    The graph takes ``state`` ``(batch, n)``, ``dt`` ``(batch,)`` and, if ``inputs`` is not 0, ``control``
+    The graph of dynamics takes ``state`` ``(batch, n)``, ``dt`` ``(batch,)`` and, if ``inputs`` is not 0, ``control``
     ``(batch, inputs)``, in the module's dtype and for any batch size. It returns ``next_state`` ``(batch, n)``.
+
+    The C file holds the filter's present settings and weights, and opens with an example of its use. Its identifiers
+    start with the file's name, so several filters can be linked into one program.
     """
     path = Path(path)
-    if not isinstance(dynamics, Dynamics):
-        raise InputError(f"export takes dynamics, such as load_dynamics returns; got a {type(dynamics).__name__}")
-    if path.suffix not in (".onnx", ".pt2"):
-        raise InputError(f"cannot tell the format of {path}; end its name in .onnx or .pt2")
+    check_count(inputs, "inputs", 0)
+    if path.suffix not in (".onnx", ".pt2", ".c"):
+        raise InputError(f"cannot tell the format of {path}; end its name in .onnx or .pt2, or for a filter in .c")
+    if path.suffix == ".c":
+        _write_c(dynamics, path, inputs)
+    elif isinstance(dynamics, Dynamics):
+        _write_graph(dynamics, path, inputs)
+    else:
+        raise InputError(
+            f"export takes dynamics, such as load_dynamics returns, for a {path.suffix} file; "
+            f"got a {type(dynamics).__name__}"
+        )
+
+
+def _write_c(estimator: object, path: Path, inputs: int) -> None:
+    if not isinstance(estimator, Filter):
+        raise InputError(f"a .c file holds a filter, such as CubatureFilter(model); got a {type(estimator).__name__}")
+    if not reference_tensor(estimator).is_cpu:
+        raise InputError("move the filter to the CPU before you export it, with .cpu()")
+    name = re.sub(r"\W", "_", path.stem, flags=re.ASCII)
+    write_whole(path, c_file(estimator, name if name[0].isalpha() else f"filter_{name}", inputs).encode())
+
+
+def _write_graph(dynamics: Dynamics, path: Path, inputs: int) -> None:
     if path.suffix == ".onnx" and not importlib.util.find_spec("onnxscript"):
         raise InputError("export to ONNX needs more packages; install hybridfilt[onnx]")
     check_tracks(dynamics, 1)
     detached = {id(buffer): buffer.detach().clone() for buffer in dynamics.buffers()}
     step = _Step(freeze(copy.deepcopy(dynamics, detached))).cpu().eval()
     shapes = {"state": (dynamics.state_size,), "dt": ()} | ({"control": (inputs,)} if inputs else {})
-    check_count(inputs, "inputs", 0)
     example = tuple(reference_tensor(step).new_ones(13, *shape) for shape in shapes.values())
     step(*example)  # a mistake in the arguments gets its own message here, and not the tracer's
     batch = torch.export.Dim("batch")

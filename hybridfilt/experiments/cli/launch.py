@@ -2,10 +2,12 @@
 
 import contextlib
 import functools
+import gc
 import math
 import os
 import re
 import traceback
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -152,10 +154,23 @@ def _run(file: str | None, config: DictConfig) -> float:
     if config.resume and _key_absent("hydra.run.dir", overrides) and hydra.mode == RunMode.RUN:
         raise InputError("resume=true needs the folder of the interrupted run; give it as hydra.run.dir.")
 
-    from hybridfilt.experiments.cli.runner import run_job
-
     with contextlib.chdir(hydra.runtime.cwd):
-        return run_job(config, chosen, Path(hydra.runtime.output_dir), brief=hydra.mode == RunMode.MULTIRUN)
+        return _load_runner()(config, chosen, Path(hydra.runtime.output_dir), brief=hydra.mode == RunMode.MULTIRUN)
+
+
+@functools.cache
+def _load_runner() -> Callable[..., float]:
+    """Importing torch and Lightning makes a million lasting objects. Searching them for garbage would take seconds."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        from hybridfilt.experiments.cli.runner import run_job
+
+        gc.freeze()
+    finally:
+        if collecting:
+            gc.enable()
+    return run_job
 
 
 def _overrides(hydra: Any, *kinds: str) -> list[str]:

@@ -3,6 +3,7 @@
 import functools
 import math
 import threading
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,30 @@ class PackedState(State):
         return State, (self.belief, self.tracks)
 
 
+class _Field:
+    """A field of a result, which becomes a tensor when it is first read. Making all would double a step's time."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __get__(self, estimate: Any, _: type) -> Any:
+        if estimate is None:
+            return self
+        state = estimate.state
+        value = vars(estimate)[self._name] = state.stream.outputs[self._name].read(state.memory)
+        return value
+
+
+@functools.cache
+def _packed_type(kind: type[Estimate], outputs: tuple[str, ...]) -> type[Estimate]:
+    """``kind``, with its ``outputs`` read from its state's memory. A copy is a plain ``kind``."""
+
+    def as_plain(estimate: Estimate) -> tuple[Any, ...]:
+        return functools.partial(kind, **{field.name: getattr(estimate, field.name) for field in fields(kind)}), ()
+
+    return type(kind.__name__, (kind,), {name: _Field(name) for name in outputs} | {"__reduce__": as_plain})
+
+
 class CompiledStream:
     """``walk``, which is one step whose inputs are the measurements, for further steps of the same shapes.
 
@@ -47,7 +72,7 @@ class CompiledStream:
         self._values = values[:, 0] if tracks is None else values.T
         self._dt, self._control = dt[0], None if control is None else control.T
         self._estimator, self._tracks, self._lock = estimator, tracks, threading.Lock()
-        self._estimate_type = estimator._estimate_type
+        self._estimate_type = _packed_type(estimator._estimate_type, tuple(stream.outputs))
         self._labels = {"names": estimator.names, "angles": estimator.angles}
         self.first = self._advance(stream.start)
 
@@ -89,10 +114,7 @@ class CompiledStream:
         # The constructors of frozen dataclasses would take longer than the step.
         state, estimate = object.__new__(PackedState), object.__new__(self._estimate_type)
         vars(state).update(stream=stream, memory=after, tracks=self._tracks)
-        fields = vars(estimate)
-        fields.update(self._labels, state=state)
-        for name, place in stream.outputs.items():
-            fields[name] = place.read(after)
+        vars(estimate).update(self._labels, state=state)
         return estimate
 
 

@@ -67,8 +67,8 @@ def _quantiles(confidence: float) -> Tensor:
 def _look_up(thresholds: Tensor, innovation: Innovation) -> Tensor:
     if len(innovation.residual) > MOST_COMPONENTS:
         raise InputError(f"adaptive factors handle sensors of up to {MOST_COMPONENTS} components")
-    observed = innovation.observed
-    return thresholds[len(innovation.residual)] if observed is None else thresholds[observed.sum(0).long()]
+    size, observed = len(innovation.residual), innovation.observed
+    return thresholds[size] if observed is None else thresholds[: size + 1][observed.sum(0).long()]
 
 
 class Huber(Adaptation):

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,8 +61,10 @@ def lower(step: Step, most_unrolled: int, exact: bool) -> Program:
     return _Player(step, Arrays(Graph(real_of(step), exact), step.carried, _LARGEST_AMONG_LOOPS)).program()
 
 
-def unroll(step: Step, most_nodes: int, exact: bool) -> Program:
-    return _Player(step, Arrays(Graph(real_of(step), exact), step.carried, math.inf, most_nodes)).program()
+def unroll(step: Step, most_nodes: int, exact: bool, constants: Mapping[int, np.ndarray] | None = None) -> Program:
+    """``constants`` has the values of those inputs, by their number, that are never to change."""
+    arrays = Arrays(Graph(real_of(step), exact), step.carried, math.inf, most_nodes)
+    return _Player(step, arrays, constants).program()
 
 
 def work_of(call: Call) -> int:
@@ -92,7 +95,8 @@ def real_of(step: Step) -> type[np.floating]:
 class _Player:
     """Keeps an array of references for each storage of the tape."""
 
-    def __init__(self, step: Step, arrays: Arrays) -> None:
+    def __init__(self, step: Step, arrays: Arrays, constants: Mapping[int, np.ndarray] | None = None) -> None:
+        self._constants = constants or {}
         self._step, self._arrays, self._graph = step, arrays, arrays.graph
         self._storages: dict[int, Array] = {}
 
@@ -101,7 +105,9 @@ class _Player:
         step, arrays, graph = self._step, self._arrays, self._graph
         inputs, results = list(map(_port, step.inputs)), list(map(_port, step.results))
         for index, (view, (size, _)) in enumerate(zip(step.inputs, inputs, strict=True)):
-            if size > arrays.largest:
+            if index in self._constants:
+                references = arrays.constant(self._constants[index].ravel())
+            elif size > arrays.largest:
                 references = arrays.cells(graph.buffer(size, "read", (), (index, size)))
             else:
                 references = np.array([graph.node("input", (), (index, place)) for place in range(size)], np.int64)

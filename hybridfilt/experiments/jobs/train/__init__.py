@@ -13,7 +13,6 @@ import torch
 from omegaconf import DictConfig
 from torch import nn
 
-from hybridfilt import native
 from hybridfilt.core.errors import InputError
 from hybridfilt.data.scenarios import drag
 from hybridfilt.data.tracks import Tracks
@@ -45,7 +44,7 @@ def run(config: DictConfig, context: Context) -> Outcome:
     tracks, parts, horizon = context.tracks or _simulated(config, context), users_parts(config), config.horizon
     data = split(tracks, config.held_out, config.validation, config.warm_up, horizon, context.new_generator("split"))
     large = "network" in parts or max(config.hidden, default=0) > _WIDE
-    with threads(torch.get_num_threads() if large else 1), native.own_ledger(long_run=True):
+    with threads(torch.get_num_threads() if large else 1):
         models, histories, kept = _train(parts, data, config, context)
         make_filter, model = FILTERS[config.training.filter], models["hybrid"]
         estimates = {

@@ -14,6 +14,7 @@ from lightning.pytorch import LightningModule
 from omegaconf import DictConfig
 from torch import Tensor, nn
 
+from hybridfilt import native
 from hybridfilt.core.constraints import freeze
 from hybridfilt.experiments.job import Context
 from hybridfilt.experiments.jobs.train.split import HELD_OUT, TRAINING, VALIDATION, Split
@@ -37,6 +38,7 @@ class Fitted(NamedTuple):
     history: list[float]
 
 
+@native.own_ledger(long_run=True)
 def fit(
     name: str,
     model: Model,
