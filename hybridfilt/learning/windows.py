@@ -17,11 +17,11 @@ from hybridfilt import native
 from hybridfilt.core.angles import wrap
 from hybridfilt.core.layout import places
 from hybridfilt.filters.base import choose
-from hybridfilt.filters.engine.series import prepare
+from hybridfilt.filters.engine.series import Series, read
 from hybridfilt.filters.gaussian.filter import Belief, GaussianFilter
 from hybridfilt.filters.gaussian.mappings import public_steps
 from hybridfilt.models.model import Model
-from hybridfilt.models.steps import Steps
+from hybridfilt.models.steps import Steps, lay_out
 
 CHAIN = 8  # how many windows of a track are run one after another, to renew their starts
 _ORIGINS = 8  # about how many forecasts start within one horizon
@@ -116,7 +116,9 @@ class Windows(nn.Module):
         dt, control = self.dt[rows] * inside, None if self.control is None else self.control[rows]
 
         own = slice(self.length)
-        series = prepare(measured[:, own], dt[:, own], None if control is None else control[:, own], None)
+        values = measured[:, own].permute(2, 1, 0)  # always with a mask, so that one kernel serves every batch
+        steps = lay_out(dt[:, own], None if control is None else control[:, own], (len(windows), self.length), values)
+        series = Series(read(values), steps)
         carried = Belief(self.means[:, windows], self.covariances[:, :, windows])
         start = choose(self.place[windows] == 0, estimator._initial(len(windows)), carried)
         ends, record = estimator._loop(start, series, lambda belief: {"mean": belief.mean})

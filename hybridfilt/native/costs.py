@@ -7,6 +7,7 @@ every run, whatever the load of the machine and the state of the cache.
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from hybridfilt.native.lowering.graph import FUNCTIONS
 from hybridfilt.native.lowering.program import PRODUCTS, work_of
 from hybridfilt.native.tracing.tape import Step, View, values_in
 
@@ -15,6 +16,7 @@ MOST_UNROLLED = 6_000  # operations; LLVM takes about a second for as many
 
 _CALL, _TRACED_CALL = 8e-6, 100e-6  # of one torch operator, with the Python around it
 _EAGER = {False: 1.5e-9, True: 0.1e-9}  # for an operation: elementwise, or within a matrix product
+_FUNCTION = 8e-9  # such as a sine or a power
 _NATIVE = {False: 0.3e-9, True: 0.15e-9}
 _LAUNCH = 3e-4
 _FEWEST_STEPS, _TRACKS_LIKE_A_STEP = 50, 500
@@ -43,11 +45,12 @@ class Costs:
         self._by_step, self._by_track_step, total = len(step.calls) * _CALL, 0.0, 0
         for call in step.calls:
             work, product = work_of(call), call.name in PRODUCTS
+            seconds = work * (_FUNCTION if call.name in FUNCTIONS else _EAGER[product])
             total += work
             if call.results[0].storage in differing:
-                self._by_track_step += work * _EAGER[product]
+                self._by_track_step += seconds
             else:
-                self._by_step += work * _EAGER[product]
+                self._by_step += seconds
         if total > MOST_UNROLLED:  # then each track runs by itself, and nothing is shared
             self._by_track_step -= sum(work_of(call) * _NATIVE[call.name in PRODUCTS] for call in step.calls)
         self._passes, self._by_call = passes, _LAUNCH + retraced * len(step.calls) * _TRACED_CALL

@@ -107,7 +107,7 @@ class Loop:
     def _check_gain(self, plan: Plan, work: Work, account: Account) -> None:
         if self._per_track not in plan.costs:
             trace = plan.trace
-            plan.costs[self._per_track] = Costs(trace.step, self._per_track, trace.differentiable, not trace.reusable)
+            plan.costs[self._per_track] = Costs(trace.eager_step, self._per_track, trace.differentiable, not trace.reusable)
         costs = plan.costs[self._per_track]
         if costs.saved(work) <= 0:
             raise Unsupported("torch's own kernels are as fast for a batch of this shape")

@@ -300,6 +300,8 @@ class KernelWriter:
         pointer = writer.offset(stream.pointer, place, stream.element_stride, stored_as(dtype))
         if self._form.dense[index]:
             return writer.load(pointer, self._width, dtype)
+        if not self._form.levels[index] & BY_TRACK:
+            return writer.spread(writer.load(pointer, 1, dtype), self._width)
         lanes = [writer.offset(pointer, lane, stream.track_stride, stored_as(dtype)) for lane in range(self._width)]
         return writer.join([writer.load(lane, 1, dtype) for lane in lanes])
 

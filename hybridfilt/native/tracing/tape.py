@@ -106,6 +106,11 @@ class Tape(TorchDispatchMode):
         if self._refusal is not None:  # the function has caught the error
             raise Unsupported(self._refusal)
 
+    @property
+    def calls(self) -> list[Call]:
+        """All so far, whether or not a result needs them."""
+        return list(self._calls)
+
     def step(self, inputs: Iterable[Tensor], results: Iterable[Tensor], carried: int) -> Step:
         """The calls that ``results`` depend on."""
         views, values = list(map(self._variable, inputs)), list(map(self.value, results))

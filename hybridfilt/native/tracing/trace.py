@@ -28,6 +28,7 @@ class Trace:
     Attributes:
         carry, output: those of the example, whose shapes hold for every step. An axis of the carry that starts with
             length 1 and then widens is wide here.
+        step, eager_step: the calls that the results need, and all that torch makes.
         reusable: whether equal contents are sure to give this same trace.
     """
 
@@ -73,6 +74,7 @@ class Trace:
             raise Unsupported("it differentiates a tensor that the trace cannot reach")
         kept = self._inputs[: self._carried] if self.differentiable else []
         self.step = tape.step(self._inputs, [*self._results, *kept], self._carried)
+        self.eager_step = self.step._replace(calls=tape.calls)
 
     def check_for_escapes(self, inputs: Any) -> None:
         """Trace again on other numbers. A constant that then differs came from the numbers by a way that torch cannot
