@@ -36,6 +36,8 @@ class Steps(NamedTuple):
 
     def later(self, ahead: int, length: int) -> "Steps":
         """At each of ``length`` times, the step ``ahead`` steps later. The last one stands for those after it."""
+        if self.constant:
+            return self
         return self.during((torch.arange(length, device=self.dt.device) + ahead).clamp_max(length - 1))
 
     def with_axis(self) -> "Steps":

@@ -60,6 +60,7 @@ class Loop:
         counts = [leaf.shape[-1] for leaf in (*self._carried, *self._given)]
         counts += [len(tensor) if cut else 1 for tensor, cut in zip(contents.inputs, contents.per_track, strict=True)]
         self.tracks, self._per_track = max(counts), tuple(count > 1 for count in counts)
+        self._operands: list[Tensor] = []
         if not length or not set(counts) <= {1, self.tracks} or not all(counts):
             raise Unsupported("its tensors are empty, or differ in their number of tracks")
 
@@ -107,7 +108,9 @@ class Loop:
     def _check_gain(self, plan: Plan, work: Work, account: Account) -> None:
         if self._per_track not in plan.costs:
             trace = plan.trace
-            plan.costs[self._per_track] = Costs(trace.eager_step, self._per_track, trace.differentiable, not trace.reusable)
+            plan.costs[self._per_track] = Costs(
+                trace.eager_step, self._per_track, trace.differentiable, not trace.reusable
+            )
         costs = plan.costs[self._per_track]
         if costs.saved(work) <= 0:
             raise Unsupported("torch's own kernels are as fast for a batch of this shape")
@@ -118,6 +121,10 @@ class Loop:
 
     def operands(self, plan: Plan) -> list[Tensor]:
         """The step's inputs, each as ``(elements, time, tracks)``."""
+        self._operands = self._operands or self._flattened(plan)
+        return self._operands
+
+    def _flattened(self, plan: Plan) -> list[Tensor]:
         carried = zip(self._carried, tree_leaves(plan.trace.carry), strict=True)
         held = zip(self.contents.inputs, self.contents.per_track, strict=True)
         return [

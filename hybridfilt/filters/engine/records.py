@@ -1,5 +1,6 @@
 """From a loop's batch-last record to the fields of a result."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -31,7 +32,7 @@ def failures(record: Record) -> Tensor:
 def any_failures(record: Record) -> Tensor:
     """`failures` of a sequence. Two sums show that there are none, which spares most passes over a large record."""
     likelihoods, means = record["log_likelihood"].detach(), record["mean"].detach()
-    if not can_inspect(means) or not (likelihoods.sum() + means.sum()).isfinite():
+    if not can_inspect(means) or not math.isfinite(likelihoods.sum() + means.sum()):
         return failures(record)
     none = likelihoods.new_zeros(torch.broadcast_tensors(likelihoods, means[0])[0].shape, dtype=torch.bool)
     return none | record["failed"] if "failed" in record else none

@@ -1,5 +1,6 @@
 """A batch of measurement sequences, checked and laid out for a loop over time."""
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -64,8 +65,9 @@ def prepare(measurements: Tensor, dt: Values, control: Values, lengths: Values) 
         values = values.masked_fill(torch.arange(length, device=values.device)[:, None] >= lengths, torch.nan)
     if not can_inspect(values):
         return Series(read(values), steps, lengths, values.isinf().any(0))
-    if values.sum().isfinite():
-        return Series(Reading(values, None), _shared(validated(steps)))
+    if math.isfinite(values.detach().sum()):
+        checked = isinstance(dt, int | float) and control is None  # as it was laid out
+        return Series(Reading(values, None), steps if checked else _shared(validated(steps)))
     filled, observed = read(values)
     assert observed is not None
     steps = validated(steps, padding=observed.sum(0).flip(0).cumsum(0).flip(0) == 0)

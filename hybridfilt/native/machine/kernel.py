@@ -44,6 +44,7 @@ class _Stream(NamedTuple):
 
     pointer: str
     element_stride: str
+    time_stride: str
     track_stride: str
 
 
@@ -292,13 +293,16 @@ class KernelWriter:
                 for kind, field in zip(("ptr", "i64", "i64", "i64"), list(fields), strict=True)
             )
             now = writer.offset(address, self._time if self._level & BY_TIME else 0, by_time, element)
-            self._streams[port] = _Stream(writer.offset(now, self._track, by_track, element), by_element, by_track)
+            self._streams[port] = _Stream(
+                writer.offset(now, self._track, by_track, element), by_element, by_time, by_track
+            )
         return self._streams[port]
 
     def _load(self, index: int, place: Integer) -> Value:
         writer, stream, dtype = self._writer, self._stream(index), self._ports[index].dtype
         pointer = writer.offset(stream.pointer, place, stream.element_stride, stored_as(dtype))
         if self._form.dense[index]:
+            writer.prefetch(writer.offset(pointer, 1, stream.time_stride, stored_as(dtype)))
             return writer.load(pointer, self._width, dtype)
         if not self._form.levels[index] & BY_TRACK:
             return writer.spread(writer.load(pointer, 1, dtype), self._width)
@@ -309,4 +313,6 @@ class KernelWriter:
         """In a kernel with lanes, a result that changes with the track is dense."""
         stream, dtype = self._stream(len(self._program.inputs) + index), self._program.results[index].dtype
         pointer = self._writer.offset(stream.pointer, place, stream.element_stride, stored_as(dtype))
+        if self._width > 1 and index >= self._program.carried:
+            self._writer.prefetch(self._writer.offset(pointer, 1, stream.time_stride, stored_as(dtype)))
         self._writer.store(value, pointer, dtype)

@@ -173,6 +173,11 @@ class Writer:
             name = self.emit(f"{cast} {self.typed(value)} to {stored}")
         self.lines.append(f"store {stored} {name}, ptr {pointer}, align 1")
 
+    def prefetch(self, pointer: str) -> None:
+        """Start fetching memory that the next step needs. Its rows are too short for the processor to foresee that."""
+        self.declarations["llvm.prefetch.p0"] = "declare void @llvm.prefetch.p0(ptr, i32, i32, i32)"
+        self.lines.append(f"call void @llvm.prefetch.p0(ptr {pointer}, i32 0, i32 2, i32 1)")
+
     def copy(self, target: str, source: str, count: int) -> None:
         name = "llvm.memcpy.p0.p0.i64"
         self.declarations[name] = f"declare void @{name}(ptr, ptr, i64, i1)"

@@ -21,7 +21,8 @@ from hybridfilt.native.errors import Unsupported
 from hybridfilt.native.tracing.tape import DTYPES
 from hybridfilt.native.tracing.watch import Watch
 
-_PLAIN = (type(None), bool, int, float, complex, str, bytes, range, type(...), torch.dtype, torch.device, torch.Size)
+_PLAIN = {type(None), bool, int, float, complex, str, bytes, range, type(...), torch.dtype, torch.device, torch.Size}
+_NAMED_VALUES = (enum.Enum, np.generic)
 # The code of these packages is taken to read nothing but its arguments.
 _TRUSTED = {"hybridfilt", "torch", "numpy", "math", "builtins", "operator", "_operator", "functools", "itertools"}
 _TRUSTED |= {"typing", "abc", "collections", "dataclasses", "contextlib", "types"}
@@ -62,7 +63,7 @@ class Contents:
 
     def _visit(self, item: Any) -> None:
         kind = type(item)
-        if kind in _PLAIN or isinstance(item, enum.Enum | np.generic):
+        if kind in _PLAIN or isinstance(item, _NAMED_VALUES):
             self._key += (kind, item)
         elif isinstance(item, tuple):
             self._key += (kind, len(item))
@@ -74,7 +75,10 @@ class Contents:
 
     def _visit_each(self, items: Iterable[Any]) -> None:
         for item in items:
-            self._visit(item)
+            if type(item) in _PLAIN:  # most are, and a call for each would double the time
+                self._key += (type(item), item)
+            else:
+                self._visit(item)
 
     def _is_new(self, item: Any) -> bool:
         if id(item) in self._seen:
@@ -140,9 +144,11 @@ class Contents:
     def _module(self, module: nn.Module) -> None:
         if module._backward_hooks or module._backward_pre_hooks:
             raise Unsupported(f"its {type(module).__name__} has a backward hook")
-        self._class(parametrize.type_before_parametrizations(module))
         children, tensors = dict(module._modules), module._parameters | module._buffers
-        if parametrize.is_parametrized(module):
+        self._class(
+            parametrize.type_before_parametrizations(module) if "parametrizations" in children else type(module)
+        )
+        if "parametrizations" in children and parametrize.is_parametrized(module):
             tensors |= {name: getattr(module, name) for name in children.pop("parametrizations")}  # type: ignore[union-attr]
             self.computed = True
         for name, tensor in sorted(tensors.items()):
@@ -198,8 +204,8 @@ class Contents:
 
     def _class(self, kind: type) -> None:
         self._key.append(kind)
-        for base in kind.__mro__:
-            if not _is_trusted(base) and self._is_new(base.__mro__):
+        for base in _users_bases(kind):
+            if self._is_new(base.__mro__):
                 self.has_user_code = True
                 members = {name: item for name, item in vars(base).items() if _is_written_by_hand(name, item)}
                 for name in members:
@@ -223,6 +229,11 @@ def _is_trusted(item: Any) -> bool:
     else:
         home = item.__name__ if isinstance(item, types.ModuleType) else getattr(item, "__module__", None)
     return isinstance(item, np.ufunc) or str(home).partition(".")[0] in _TRUSTED
+
+
+@functools.lru_cache(1024)
+def _users_bases(kind: type) -> list[type]:
+    return [base for base in kind.__mro__ if not _is_trusted(base)]
 
 
 @functools.lru_cache(1024)

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+_ARRAYS = (Tensor, np.ndarray)
+
 
 class Watch:
     """Remembers places and what they hold. Each kind of place is one list, which is checked in one pass in C."""
@@ -27,12 +29,14 @@ class Watch:
         self._copies.append(dict(container) if isinstance(container, dict) else copy.copy(container))
         if isinstance(container, dict | list):
             for key, item in container.items() if isinstance(container, dict) else enumerate(container):
-                if isinstance(item, Tensor | np.ndarray):  # for these, being equal is not being the same
+                if isinstance(item, _ARRAYS):  # for these, being equal is not being the same
                     self.entry(container, key)
 
     def entry(self, mapping: Mapping | list, key: Any) -> None:
-        for column, item in zip(self._entries, (mapping, key, mapping[key]), strict=True):
-            column.append(item)
+        mappings, keys, entries = self._entries
+        mappings.append(mapping)
+        keys.append(key)
+        entries.append(mapping[key])
 
     def attribute(self, owner: Any, name: str) -> None:
         for column, item in zip(self._attributes, (owner, name, getattr(owner, name)), strict=True):
