@@ -6,9 +6,42 @@ from pathlib import Path
 import pytest
 import torch
 
+from hybridfilt import native
 from hybridfilt.experiments.cli.command import main
+from hybridfilt.native import report
 
 torch.set_num_threads(1)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def kernel_cache(tmp_path_factory):
+    """The tests share a cache of their own, across their processes too."""
+    folder = tmp_path_factory.getbasetemp()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("HYBRIDFILT_CACHE", str((folder.parent if "popen" in folder.name else folder) / "kernels"))
+        yield
+
+
+@pytest.fixture(autouse=True)
+def own_ledger():
+    """No test's paths depend on the tests before it."""
+    with native.own_ledger():
+        yield
+
+
+@pytest.fixture
+def eager(monkeypatch):
+    monkeypatch.setenv("HYBRIDFILT_NATIVE", "0")
+
+
+@pytest.fixture
+def natively(monkeypatch):
+    """Compiles every loop, and fails the test if one that is not too large falls back on the eager path."""
+    monkeypatch.setenv("HYBRIDFILT_NATIVE", "always")
+    reasons, note = [], report.note
+    monkeypatch.setattr(report, "note", lambda loop, reason: (reasons.append(reason), note(loop, reason)))
+    yield
+    assert all(reason is None or "so large" in reason for reason in reasons), reasons
 
 
 @pytest.fixture(scope="session")

@@ -7,6 +7,7 @@ whole loop over tracks and time (machine/). What it cannot lower runs eagerly, w
 from hybridfilt.native.c_source import CStep
 from hybridfilt.native.errors import Unsupported
 from hybridfilt.native.ledger import own_ledger
+from hybridfilt.native.loop import interference
 from hybridfilt.native.report import begin, last_paths, note, ran_natively
 from hybridfilt.native.scanning import scan
 from hybridfilt.native.stream import Stream
@@ -18,6 +19,7 @@ __all__ = [
     "Unread",
     "Unsupported",
     "begin",
+    "interference",
     "last_paths",
     "note",
     "own_ledger",

@@ -12,7 +12,18 @@ from tests.filters.zoo import ALL, GAUSSIAN, close, model_of
 from tests.references import RandomSystem
 
 every_filter = pytest.mark.parametrize("build", ALL.values(), ids=ALL)
-every_gaussian_filter = pytest.mark.parametrize("build", GAUSSIAN.values(), ids=GAUSSIAN)
+
+
+def on_both_paths(filters):
+    """Each of ``filters`` eagerly, and each Gaussian one natively."""
+    cases = [pytest.param(build, "eager", id=f"{name}-eager") for name, build in filters.items()]
+    cases += [pytest.param(GAUSSIAN[name], "natively", id=f"{name}-native") for name in filters if name in GAUSSIAN]
+    return pytest.mark.parametrize(("build", "path"), cases, indirect=["path"])
+
+
+@pytest.fixture
+def path(request):
+    request.getfixturevalue(request.param)
 
 
 def moving_model(noise=0.3, sensor_noise=0.5):
@@ -29,9 +40,9 @@ def inputs(tracks=3, steps=6):
     return measurements, {"dt": dt, "control": control}
 
 
-@every_gaussian_filter
+@on_both_paths(GAUSSIAN)
 @pytest.mark.parametrize(("tracks", "steps", "size", "sensors"), [(5, 7, 3, 2), (3, 3, 3, 3)])
-def test_a_batch_equals_a_loop_over_tracks(build, tracks, steps, size, sensors):
+def test_a_batch_equals_a_loop_over_tracks(build, path, tracks, steps, size, sensors):
     system = RandomSystem(size, sensors)
     measurements, estimator = torch.tensor(system.random.normal(size=(tracks, steps, sensors))), build(model_of(system))
     for run in (estimator, estimator.smooth):
@@ -43,8 +54,8 @@ def test_a_batch_equals_a_loop_over_tracks(build, tracks, steps, size, sensors):
                 close(getattr(batch, field)[track], getattr(alone, field), 1e-6)
 
 
-@every_filter
-def test_a_stream_and_a_resumed_sequence_equal_the_whole_sequence(build):
+@on_both_paths(ALL)
+def test_a_stream_and_a_resumed_sequence_equal_the_whole_sequence(build, path):
     (measurements, given), estimator, state = inputs(), build(moving_model()), None
     whole = estimator(measurements, **given)
     for time in range(3):
@@ -56,8 +67,8 @@ def test_a_stream_and_a_resumed_sequence_equal_the_whole_sequence(build):
     close(rest.covariance, whole.covariance[:, 3:], 1e-6)
 
 
-@every_filter
-def test_keeping_less_changes_nothing_that_is_kept(build):
+@on_both_paths(ALL)
+def test_keeping_less_changes_nothing_that_is_kept(build, path):
     (measurements, given), estimator = inputs(), build(moving_model())
     whole, means, last = (estimator(measurements, keep=keep, **given) for keep in ("all", "mean", "last"))
     assert means.covariance is None
@@ -67,8 +78,8 @@ def test_keeping_less_changes_nothing_that_is_kept(build):
     assert whole.log_likelihood[0, 2] == 0
 
 
-@every_gaussian_filter
-def test_a_batch_split_to_fit_in_memory_equals_the_whole_batch(build, monkeypatch):
+@on_both_paths(GAUSSIAN)
+def test_a_batch_split_to_fit_in_memory_equals_the_whole_batch(build, path, monkeypatch):
     (measurements, given), estimator = inputs(), build(moving_model(sensor_noise=[[[0.2]], [[0.5]], [[0.9]]]))
     whole = estimator(measurements, horizon=2, **given)
     monkeypatch.setattr(base, "WORKING_BYTES", 1)
@@ -78,9 +89,9 @@ def test_a_batch_split_to_fit_in_memory_equals_the_whole_batch(build, monkeypatc
     close(*(estimator.forecast(result.state, 2, control=[1.0]).mean for result in (split, whole)), 1e-6)
 
 
-@every_gaussian_filter
+@on_both_paths(GAUSSIAN)
 @pytest.mark.parametrize("lengths", [None, [3, 6]])
-def test_padding_changes_neither_the_loss_nor_its_gradient(build, lengths):
+def test_padding_changes_neither_the_loss_nor_its_gradient(build, path, lengths):
     noise = torch.nn.Parameter(torch.tensor(0.3))
     (measurements, given), estimator = inputs(tracks=2), build(moving_model(noise))
     for padded in (measurements, *given.values()):
@@ -98,8 +109,8 @@ def test_padding_changes_neither_the_loss_nor_its_gradient(build, lengths):
     torch.testing.assert_close(measurements, before, equal_nan=True, atol=0, rtol=0)
 
 
-@every_gaussian_filter
-def test_a_track_stands_still_after_its_length(build):
+@on_both_paths(GAUSSIAN)
+def test_a_track_stands_still_after_its_length(build, path):
     (measurements, given), estimator = inputs(), build(moving_model())
     own = {key: value[1, :4] for key, value in given.items()}
     padded = estimator.smooth(measurements, lengths=[6, 4, 1], **given)
@@ -113,12 +124,12 @@ def test_a_track_stands_still_after_its_length(build):
     )
 
 
-@pytest.mark.parametrize("name", [name for name in GAUSSIAN if name != "searched_robust"])  # λ is held fixed there
-def test_gradients_equal_finite_differences(name):
+@on_both_paths({name: build for name, build in GAUSSIAN.items() if name != "searched_robust"})  # λ is held fixed there
+def test_gradients_equal_finite_differences(build, path):
     measurements, given = inputs(tracks=2, steps=4)
 
     def loss(levels):
-        result = GAUSSIAN[name](moving_model(*levels)).smooth(measurements, **given)
+        result = build(moving_model(*levels)).smooth(measurements, **given)
         return result.log_likelihood.sum() + result.mean.sum() + result.covariance.sum()
 
     levels, direction = torch.tensor([0.3, 0.5], dtype=torch.float64), torch.tensor([1e-5, 2e-5], dtype=torch.float64)
@@ -126,8 +137,8 @@ def test_gradients_equal_finite_differences(name):
     close(gradient @ direction * 1e5, (loss(levels + direction) - loss(levels - direction)) / 2 * 1e5, 1e-4)
 
 
-@every_filter
-def test_forecasts_grow_uncertain_and_use_no_later_step(build):
+@on_both_paths(ALL)
+def test_forecasts_grow_uncertain_and_use_no_later_step(build, path):
     (measurements, given), estimator = inputs(), build(moving_model())
     result = estimator(measurements, horizon=2, horizon_dt=1.0, **given)
     forecast = estimator.forecast(result.state, 4, control=given["control"][:, -1:])
@@ -140,8 +151,8 @@ def test_forecasts_grow_uncertain_and_use_no_later_step(build):
     close(early.forecast, result.forecast[:, :4], 1e-6)
 
 
-@every_filter
-def test_a_bad_track_is_named_and_spares_the_others(build):
+@on_both_paths(ALL)
+def test_a_bad_track_is_named_and_spares_the_others(build, path):
     (measurements, given), estimator = inputs(), build(moving_model())
     good = estimator(measurements, **given)
     measurements[1, 4, 0] = math.inf
@@ -154,8 +165,8 @@ def test_a_bad_track_is_named_and_spares_the_others(build):
     close(result.mean[0], good.mean[0], 1e-6)
 
 
-@every_filter
-def test_float32_stays_float32(build):
+@on_both_paths(ALL)
+def test_float32_stays_float32(build, path):
     (measurements, given), estimator = inputs(), build(moving_model())
     exact = estimator.smooth(measurements, **given)
     single = estimator.float().smooth(measurements, **given)
@@ -163,8 +174,8 @@ def test_float32_stays_float32(build):
     assert ((single.mean - exact.mean).abs() < 0.5 * exact.std).all()
 
 
-@every_filter
-def test_inference_mode_gives_the_same_numbers(build):
+@on_both_paths(ALL)
+def test_inference_mode_gives_the_same_numbers(build, path):
     (measurements, given), estimator = inputs(), build(moving_model())
     with torch.inference_mode():
         inside = estimator(measurements.clone(), **given)

@@ -16,6 +16,7 @@ def flight(sensor_noise=0.5):
 
 
 @pytest.mark.parametrize(("tracks", "steps", "uneven"), [(1, 128, False), (3, 301, False), (2, 403, True)])
+@pytest.mark.usefixtures("eager")
 def test_the_parallel_scan_equals_the_loop(tracks, steps, uneven):
     generator = torch.Generator().manual_seed(0)
     given = {
@@ -50,6 +51,7 @@ def test_tracks_that_share_a_covariance_hold_it_once():
     assert hf.KalmanFilter(model_of(system)).smooth(system.random.normal(size=(50, 4, 2))).covariance.stride(0) == 0
 
 
+@pytest.mark.usefixtures("eager")
 def test_large_batches_take_other_kernels_to_the_same_answer():
     system = RandomSystem(4, 3)
     measurements = system.random.normal(size=(4000, 5, 3))
@@ -123,7 +125,7 @@ def test_a_compiled_filter_gives_the_same_answers(backend):
     )
     close(compiled(measurements).covariance, plain(measurements).covariance)
     if backend == "eager":  # the other ways in take long to compile for real
-        longer = system.random.normal(size=(3, 33, 1))  # so that several steps are compiled together
+        longer = system.random.normal(size=(3, 33, 1))
         close(compiled.smooth(longer).covariance, plain.smooth(longer).covariance)
         close(compiled.smooth(measurements, lengths=[6, 4, 5]).mean, plain.smooth(measurements, lengths=[6, 4, 5]).mean)
         close(compiled(measurements, keep="last").nis, plain(measurements, keep="last").nis)

@@ -1,6 +1,5 @@
 """From a loop's batch-last record to the fields of a result."""
 
-import math
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor
 
 from hybridfilt.core.errors import FilterWarning
-from hybridfilt.filters.engine.series import can_inspect
+from hybridfilt.filters.engine.series import can_inspect, sums_to_finite
 
 Record = dict[str, Any]  # batch-last tensors by the name of a result's field
 
@@ -32,7 +31,7 @@ def failures(record: Record) -> Tensor:
 def any_failures(record: Record) -> Tensor:
     """`failures` of a sequence. Two sums show that there are none, which spares most passes over a large record."""
     likelihoods, means = record["log_likelihood"].detach(), record["mean"].detach()
-    if not can_inspect(means) or not math.isfinite(likelihoods.sum() + means.sum()):
+    if not can_inspect(means) or not (sums_to_finite(likelihoods) and sums_to_finite(means)):
         return failures(record)
     none = likelihoods.new_zeros(torch.broadcast_tensors(likelihoods, means[0])[0].shape, dtype=torch.bool)
     return none | record["failed"] if "failed" in record else none

@@ -3,13 +3,17 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from hybridfilt import native
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.layout import tree_map
 from hybridfilt.core.settings import Values, as_tensor
 from hybridfilt.models.steps import Steps, lay_out, validated
+
+_FEW = 500_000
 
 
 class Reading(NamedTuple):
@@ -55,6 +59,14 @@ def can_inspect(tensor: Tensor) -> bool:
     return not (tensor.is_meta or torch.compiler.is_compiling() or torch._C._functorch.is_batchedtensor(tensor))
 
 
+def sums_to_finite(tensor: Tensor) -> bool:
+    """A proof in one pass that every value is finite. For few values, waking torch's threads would take longer."""
+    if tensor.is_cpu and tensor.numel() < _FEW and tensor.element_size() >= 4 and native.interference() is None:
+        with np.errstate(all="ignore"):
+            return math.isfinite(tensor.detach().numpy().sum())
+    return math.isfinite(tensor.detach().sum())
+
+
 def prepare(measurements: Tensor, dt: Values, control: Values, lengths: Values) -> Series:
     """Lay out ``measurements`` ``(tracks, time, m)``. Masks that are not needed are left out, and equal ones shared."""
     tracks, length, _ = measurements.shape
@@ -65,7 +77,7 @@ def prepare(measurements: Tensor, dt: Values, control: Values, lengths: Values) 
         values = values.masked_fill(torch.arange(length, device=values.device)[:, None] >= lengths, torch.nan)
     if not can_inspect(values):
         return Series(read(values), steps, lengths, values.isinf().any(0))
-    if math.isfinite(values.detach().sum()):
+    if sums_to_finite(values):
         checked = isinstance(dt, int | float) and control is None  # as it was laid out
         return Series(Reading(values, None), steps if checked else _shared(validated(steps)))
     filled, observed = read(values)

@@ -62,6 +62,18 @@ def _mean(arrays: Arrays, array: Array, axes: Axes = None, keep: bool = False, *
     return arrays.map(operator.truediv, total, array.size // max(total.size, 1))
 
 
+def _var_mean(
+    arrays: Arrays, array: Array, axes: Axes = None, unbiased: bool = True, keepdim: bool = False, **options: Any
+) -> tuple[Array, Array]:
+    if isinstance(axes, bool):  # the form without axes
+        axes, unbiased = None, axes
+    correction = unbiased if options.get("correction") is None else options["correction"]
+    mean = _mean(arrays, array, axes)
+    squares = _sum(arrays, arrays.map(lambda x, mean: (x - mean) * (x - mean), array, mean), axes)
+    degrees = array.size // max(mean.size, 1) - correction
+    return arrays.map(operator.truediv, squares, max(degrees, 0)), mean
+
+
 def _norm(arrays: Arrays, array: Array, order: float = 2, axes: Axes = None, keep: bool = False, **_: Any) -> Array:
     if order == 2:
         return arrays.map(sqrt, _sum(arrays, arrays.map(operator.mul, array, array), axes))
@@ -175,6 +187,8 @@ RULES: dict[str, Rule] = {name: _moved(name) for name in _MOVES} | {
     "argmax": lambda *arguments: _extreme(operator.gt, *arguments)[1],
     "argmin": lambda *arguments: _extreme(operator.lt, *arguments)[1],
     "mean": _mean,
+    "var": _var_mean,
+    "var_mean": _var_mean,
     "linalg_vector_norm": _norm,
     "logsumexp": _logsumexp,
     "_softmax": _softmax,

@@ -16,7 +16,7 @@ from hybridfilt.native.errors import Unsupported
 
 _PROCESSORS = ("x86_64", "aarch64", "arm64")
 _ROUTINES = {"gemm": "cython_blas", "trsm": "cython_blas", "potrf": "cython_lapack", "syev": "cython_lapack"}
-_QUICKER = ("sin", "cos", "atan2", "log")  # SLEEF has these to 3.5 units in the last place, in half the time
+_QUICKER = ("sin", "cos", "atan2", "log", "tanh")  # SLEEF has these to 3.5 units in the last place, in half the time
 
 
 class Processor(NamedTuple):

@@ -6,6 +6,7 @@ Whatever does not depend on an input is computed here, and recorded as a constan
 
 import contextlib
 import functools
+import traceback
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -87,6 +88,7 @@ class Tape(TorchDispatchMode):
         self._made: set[int] = set()
         self._numbers: dict[int, int] = {}  # of the storages that depend on an input
         self._refusal: str | None = None
+        self._import_depth = 0
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -101,6 +103,7 @@ class Tape(TorchDispatchMode):
     @contextlib.contextmanager
     def recording(self, stand_ins: Mapping[int, Tensor]) -> Iterator[None]:
         """Record, with each tensor whose ``id`` is in ``stand_ins`` replaced."""
+        self._import_depth = _import_depth()
         with Substitution(stand_ins, self._check_read), self:
             yield
         if self._refusal is not None:  # the function has caught the error
@@ -137,6 +140,8 @@ class Tape(TorchDispatchMode):
 
     def __torch_dispatch__(self, operator: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
         options, (name, kind) = options or {}, _classify(operator)
+        if _import_depth() > self._import_depth:  # torch imports parts of itself at their first use
+            return operator(*arguments, **options)
         given = list(_tensors_in((*arguments, *options.values())))
         if kind == "random":
             raise self._refuse("it draws random numbers")
@@ -219,6 +224,8 @@ class Tape(TorchDispatchMode):
                 self.met_strangers = True
 
     def _check_read(self, tensor: Tensor) -> None:
+        if _import_depth() > self._import_depth:
+            return
         if torch._C._functorch.is_functorch_wrapped_tensor(tensor) or self.depends_on_input(tensor):
             raise self._refuse(_READ_A_VALUE)
         self._note_strangers([tensor])
@@ -258,6 +265,10 @@ class Substitution(TorchFunctionMode):
         return self._stand_ins.get(id(item), item)
 
 
+def _import_depth() -> int:
+    return sum(frame.f_code.co_filename.startswith("<frozen importlib") for frame, _ in traceback.walk_stack(None))
+
+
 @functools.cache
 def _classify(operator: Any) -> tuple[str, str]:
     """The name of an operator's plain form, and its kind."""
@@ -276,7 +287,7 @@ def _decompositions() -> Mapping[Any, Callable[..., Any]]:
     from torch._decomp import core_aten_decompositions, get_decompositions
 
     aten = torch.ops.aten
-    more = [aten.gelu, aten.elu, aten.native_layer_norm, aten.var, aten.std, aten.var_mean, aten.linalg_cross]
+    more = [aten.gelu, aten.elu, aten.native_layer_norm, aten.std, aten.linalg_cross]
     more += [aten.native_batch_norm, aten._native_batch_norm_legit_no_training, aten.native_group_norm]
     return dict(core_aten_decompositions().items()) | get_decompositions(more)
 

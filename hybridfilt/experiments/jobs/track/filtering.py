@@ -23,7 +23,7 @@ from hybridfilt.models.sensors.gaussian import PositionSensor
 
 Columns = dict[str, Tensor]
 _FIELDS = ("mean", "std", "forecast", "log_likelihood", "nis", "mode_probabilities", "noise_scale")
-_PIECE = 250  # steps between two ticks of the progress bar
+_PIECE = 2000  # steps between two ticks of the progress bar
 
 
 @dataclass(frozen=True)
