@@ -4,6 +4,10 @@ defaults:
   - data: default
   - trainer: default
   - method: null
+  - physics: null
+  - sensor: null
+  - network: default
+  - filter: null
   - experiment: track
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
@@ -12,6 +16,12 @@ job:
   function: ???     # the dotted name of run(config, context) -> Outcome
   summary: ""       # one line for --help
   takes_file: true  # false for a study, which simulates its data
+  takes_parts: false  # true for a job that takes physics, sensor, network and filter
+
+# Each is a name from its group, or {_target_: ...}; null is the job's own choice.
+physics: null
+sensor: null
+filter: null
 
 horizon: 5          # rows to forecast ahead
 fit_fraction: 0.5   # the leading share of each track that may tune settings; scores come from the rest

@@ -21,6 +21,10 @@ from hybridfilt.filters.particle.results import ParticleEstimate
 from hybridfilt.filters.results import Estimate, ModeEstimate, State
 from hybridfilt.learning.field.fit import fit_field
 from hybridfilt.learning.field.results import FieldFit
+from hybridfilt.learning.scoring.scorer import Evaluation, evaluate
+from hybridfilt.learning.tracking.fit import fit
+from hybridfilt.learning.tracking.tracker import Tracker, TrackEstimate
+from hybridfilt.learning.training.train import Trained, train
 from hybridfilt.models.dynamics.autoregressive import Autoregressive
 from hybridfilt.models.dynamics.ballistic import Ballistic
 from hybridfilt.models.dynamics.base import Dynamics, FunctionDynamics, LinearDynamics
@@ -37,10 +41,12 @@ from hybridfilt.models.sensors.gaussian import (
     LinearSensor,
     PositionSensor,
     RangeBearingSensor,
+    RangeSensor,
     Sensor,
     SignalBearingSensor,
 )
 from hybridfilt.models.sensors.likelihoods import BinarySensor, LikelihoodSensor, StudentSensor
+from hybridfilt.models.sensors.stations import FromStation, StatedAccuracy
 from hybridfilt.models.transitions import Transitions
 from hybridfilt.native import last_paths
 from hybridfilt.storage import export, load, load_dynamics, load_metadata, load_stream, save
@@ -64,11 +70,13 @@ __all__ = [
     "Dynamics",
     "Estimate",
     "EulerMotion",
+    "Evaluation",
     "ExtendedKalmanFilter",
     "FieldDynamics",
     "FieldFit",
     "Filter",
     "FilterWarning",
+    "FromStation",
     "FunctionDynamics",
     "FunctionSensor",
     "Gaussian",
@@ -88,6 +96,7 @@ __all__ = [
     "ParticleFilter",
     "PositionSensor",
     "RangeBearingSensor",
+    "RangeSensor",
     "RaoBlackwellFilter",
     "RobustFilter",
     "Scaled",
@@ -97,14 +106,20 @@ __all__ = [
     "SplineField",
     "SquareRootCubatureFilter",
     "State",
+    "StatedAccuracy",
     "StrongTrackingFilter",
     "StudentSensor",
+    "TrackEstimate",
+    "Tracker",
     "Tracks",
+    "Trained",
     "Transitions",
     "Uncertainty",
     "UnscentedFilter",
     "chi_square_bounds",
+    "evaluate",
     "export",
+    "fit",
     "fit_field",
     "freeze",
     "last_paths",
@@ -118,4 +133,5 @@ __all__ = [
     "read_tracks",
     "recurrent",
     "save",
+    "train",
 ]

@@ -5,6 +5,9 @@ columns:    # by name or by index from 0, where they are not recognised
   time: null      # none to number the rows
   position: null  # a list, such as [east,north]
   input: null     # a list of control inputs
+  measurement: null  # in place of a position, what else was measured, such as [range]
+  station: null   # where the sensor stood for each row, such as [anchor_x,anchor_y]
+  accuracy: null  # each row's standard deviation
 sheet: null       # the sheet of a workbook, by name or by index from 0
 encoding: null    # such as cp1251
 separator: null   # comma, semicolon, tab or space

@@ -4,7 +4,12 @@ defaults:
 job:
   function: hybridfilt.experiments.jobs.track.run
   summary: Filter and forecast tracks, learning their dynamics online (the default)
+  takes_parts: true
+lead: null              # in place of horizon, a fixed time to forecast ahead
+prior:                  # the state at a track's first row; null starts from its first measurements
+  mean: null
+  variance: null
 screen_outliers: true   # set aside rows that lie far off the track
-model: null             # a model.safetensors to start from
-code: null              # with a model that holds your own parts: a Python file or folder that _target_ may name
-parts: null             # and those parts, as {NAME: {_target_: ...}}
+model: null             # a model.safetensors or tracker.safetensors to start from
+code: null              # a Python file or folder that _target_ may name
+parts: null             # your own parts of a saved model, as {NAME: {_target_: ...}}

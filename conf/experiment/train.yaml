@@ -2,19 +2,19 @@
 job:
   function: hybridfilt.experiments.jobs.train.run
   summary: Train one hybrid model on many tracks, and score it on tracks that it never saw
+  takes_parts: true
 
 held_out: 0.2       # the share of the tracks that is only scored; with fewer than 5 tracks, of the end of each
 validation: 0.2     # the share that decides when to stop, and whether to keep the network
 warm_up: 4          # the rows of a track that only start the filter
 
 code: null          # a Python file or a folder that _target_ may name; the working folder is searched too
-physics: null       # {_target_: ...} for a Dynamics; null is free flight with gravity, drag and perhaps a floor
-sensor: null        # {_target_: ...} for a Sensor; null measures the first components of the state
+model: null         # a model.safetensors to go on training
+parts: null         # your own parts of that model, as {NAME: {_target_: ...}}
 prior:              # the state at a track's first row; null is a vague belief that covers the data
   mean: null
   variance: null
 
-network: null       # {_target_: ...} for any nn.Module; null is a tanh network
 encoder: null       # {_target_: ...}; null standardises the state and the inputs
 decoder: null       # {_target_: ...}; null makes the output an acceleration, or else a rate of change
 hidden: [32]        # the widths of the built-in network's layers
@@ -27,7 +27,7 @@ freeze: []          # what to leave as it is, such as sensor.noise, physics.* or
 
 training:
   loss: forecast    # forecast: the errors 1 to `horizon` rows ahead; or likelihood: the filter's own
-  filter: cubature  # or extended
+  filter: cubature  # a name from the group filter, which the key filter also sets
   window: 12        # the rows that a gradient reaches back
   batch: 64         # windows in a step
   steps: 10         # steps in an epoch

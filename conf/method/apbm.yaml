@@ -1,6 +1,5 @@
 # Physics and a network that sees the newest state alone.
 name: apbm
-plan: hybridfilt.experiments.jobs.track.online.plan
 history: approximate
 lags: 1
 hidden: 4               # the network's hidden units

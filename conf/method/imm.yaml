@@ -1,4 +1,3 @@
 # An IMM over steady, ordinary and agile motion.
 name: imm
-plan: hybridfilt.experiments.jobs.track.banks.imm
 stay: 0.95              # the probability of staying in a mode for one row

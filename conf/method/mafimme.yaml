@@ -1,5 +1,4 @@
 # An IMM over robust filters with four adaptive factors.
 name: mafimme
-plan: hybridfilt.experiments.jobs.track.banks.mafimme
 stay: 0.9               # the probability of staying in a mode for one row
 uncertainty: 0.01       # the share by which a step's displacement may be wrong

@@ -1,5 +1,4 @@
 # A Rao-Blackwellised particle filter over steady, ordinary and agile motion, which learns the noise levels.
 name: particle
-plan: hybridfilt.experiments.jobs.track.banks.particle
 stay: 0.95              # the probability of staying in a mode for one row
 particles: 100

@@ -1,3 +1,2 @@
 # The tuned constant-velocity Kalman filter.
 name: physics
-plan: hybridfilt.experiments.jobs.track.banks.physics

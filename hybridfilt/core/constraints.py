@@ -122,6 +122,12 @@ def paths_of(module: nn.Module) -> list[str]:
     return [path for path, _, _ in _entries(module)]
 
 
+def learnable_paths(module: nn.Module) -> set[str]:
+    """Those of `paths_of` that an optimiser may change."""
+    names = (name for name, parameter in module.named_parameters() if parameter.requires_grad)
+    return {name.replace("parametrizations.", "").removesuffix(".original") for name in names}
+
+
 def _with_own_class(owner: nn.Module) -> nn.Module:
     """Torch keeps parametrizations on a class, which copies of a module share. Leave the copies alone."""
     if parametrize.is_parametrized(owner):

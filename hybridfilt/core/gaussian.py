@@ -1,5 +1,6 @@
 """Gaussian beliefs."""
 
+import hashlib
 from typing import NamedTuple
 
 import torch
@@ -38,6 +39,12 @@ def full_covariance(value: Tensor, size: int) -> Tensor:
 def draw_noise(covariance: Tensor, shape: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
     """Zero-mean draws ``(*shape, n)`` from a covariance ``(..., n, n)``, which may be singular."""
     return shape_noise(covariance, draw_normal((covariance.shape[-1], *shape), covariance, generator))
+
+
+def generator_for(seed: int, *key: int | str) -> torch.Generator:
+    """A CPU generator that depends on ``seed`` and ``key`` alone."""
+    digest = hashlib.sha256("/".join(map(str, (seed, *key))).encode()).digest()
+    return torch.Generator().manual_seed(int.from_bytes(digest[:8], "little"))
 
 
 def draw_normal(shape: tuple[int, ...], like: Tensor, generator: torch.Generator | None) -> Tensor:

@@ -37,6 +37,12 @@ def join(tensors: Sequence[Tensor], axis: int) -> Tensor:
     return torch.cat([tensor.expand(shape) for tensor in tensors], axis)
 
 
+def join_batch_first(tensors: Sequence[Tensor], axis: int) -> Tensor:
+    """`join` along a negative ``axis``, for tensors of which some have fewer leading axes."""
+    rank = max([tensor.ndim for tensor in tensors])
+    return join([tensor[(None,) * (rank - tensor.ndim)] for tensor in tensors], axis)
+
+
 def stack_components(components: Sequence[Tensor]) -> Tensor:
     """Stack into ``(..., n)`` with each component whole in memory, which is the filters' layout."""
     return torch.stack(torch.broadcast_tensors(*components)).movedim(0, -1)

@@ -1,5 +1,6 @@
 """The numeric settings of models and filters: their shapes, their valid values, and the checks of both."""
 
+import math
 from enum import Enum
 from typing import Any, NamedTuple, TypeAlias
 
@@ -102,6 +103,13 @@ def check_count(value: int, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
         raise InputError(f"{name} must be a whole number of at least {least}; got {value!r}")
     return int(value)
+
+
+def check_number(value: float, name: str, low: float, high: float = math.inf) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float) or not low <= value <= high or value == math.inf:
+        span = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
+        raise InputError(f"{name}={value} is not allowed; give a number {span}.")
+    return value
 
 
 def check_choice(value: str, name: str, choices: tuple[str, ...]) -> str:

@@ -23,6 +23,9 @@ def read_tracks(
     day_first: bool | None = None,
     time_unit: str | None = None,
     geographic: bool | None = None,
+    measurement: Columns = None,
+    station: Columns = None,
+    accuracy: Columns = None,
 ) -> Tracks:
     """Read tracks from a file, a folder of files, a data frame or an array.
 
@@ -44,6 +47,10 @@ def read_tracks(
         day_first: Whether 01/02/2024 is the first of February.
         time_unit: The unit of a time column of numbers, which is then converted to seconds; or the unit of ``dt``.
         geographic: Whether the first two position columns are latitude and longitude.
+        measurement: In place of ``position``, the columns of what else was measured, such as ranges. A column whose
+            name states degrees is converted to radians.
+        station: The coordinates at which the sensor stood for each row.
+        accuracy: Each row's standard deviation: one column, or one for each measured column.
 
     Raises:
         InputError: If the source cannot be read, or could be read in more than one way.
@@ -65,5 +72,8 @@ def read_tracks(
         day_first=day_first,
         time_unit=time_unit,
         geographic=geographic,
+        measurement=keys(measurement, "measurement"),
+        station=keys(station, "station"),
+        accuracy=keys(accuracy, "accuracy"),
     )
     return read_source(source, options)

@@ -13,6 +13,7 @@ from hybridfilt.data.geography import LocalProjection
 from hybridfilt.data.reading import Reading
 
 AXES = ("x", "y", "z")
+_BY_ROW = ("time", "position", "control", "station", "accuracy")
 
 
 class Batch(NamedTuple):
@@ -22,7 +23,7 @@ class Batch(NamedTuple):
         measurements: ``(batch, time, dims)``, NaN in the padding.
         dt: ``(batch, time)``, the time from row ``t - 1`` to row ``t``; 0 at the first row and in the padding.
         control: ``(batch, time, inputs)``, the input that acts during that step: the one recorded on row ``t - 1``.
-            The first row repeats its own, and the padding is 0.
+            The first row repeats its own, and the padding is 0. Row ``t``'s own station and accuracy follow the inputs.
         lengths: ``(batch,)``, the rows of each track.
     """
 
@@ -51,6 +52,10 @@ class Tracks:
         reading: How the source was read.
         stamps: ``(rows,)``, each row's time exactly as the source had it (integers, floats or text), or None.
         projection: How latitude and longitude became x and y, or None if the source was not geographic.
+        measured: The names of the columns of ``position`` if they hold other measurements, such as ranges.
+        station: ``(rows, dims)``, where the sensor stood for each row, or None.
+        accuracy: ``(rows, 1)`` or ``(rows, dims)``, the standard deviation of each row's measurement, or None.
+        epoch: If the source's times are dates, the nanoseconds since 1970 at which ``time`` is 0.
     """
 
     names: tuple[str, ...]
@@ -63,16 +68,25 @@ class Tracks:
     reading: Reading = field(default_factory=Reading)
     stamps: NDArray[Any] | None = None
     projection: LocalProjection | None = None
+    measured: tuple[str, ...] = ()
+    station: Tensor | None = None
+    accuracy: Tensor | None = None
+    epoch: int | None = None
 
     def __post_init__(self) -> None:
         if self.lengths.shape != (len(self.names),) or bool((self.lengths < 1).any()):
             raise InputError(f"Give one length of at least 1 for each of the {len(self.names)} track names.")
-        if self.position.ndim != 2 or not 1 <= self.position.shape[1] <= len(AXES):
+        if self.position.ndim != 2 or not 1 <= self.position.shape[1] == len(self.axes):
             raise InputError(f"position has shape {tuple(self.position.shape)}; give (rows, dims) with 1 to 3 dims.")
         rows = int(self.lengths.sum())
-        for name in ("time", "position", "control", "stamps"):
+        for name in (*_BY_ROW, "stamps"):
             if (values := getattr(self, name)) is not None and len(values) != rows:
                 raise InputError(f"{name} has {len(values)} rows but the lengths add up to {rows}; make them agree.")
+        if self.accuracy is not None:
+            if self.accuracy.shape[1:] not in ((1,), self.position.shape[1:]):
+                raise InputError("Give one column of accuracy, or one for each measured column.")
+            if not bool((self.accuracy > 0).all()):
+                raise InputError(f"An accuracy is a standard deviation above 0; one is {self.accuracy.min():g}.")
 
     def __len__(self) -> int:
         return len(self.names)
@@ -129,8 +143,8 @@ class Tracks:
 
     @property
     def axes(self) -> tuple[str, ...]:
-        """The names of the position's components: x, then y and z if present."""
-        return AXES[: self.position.shape[1]]
+        """The names of the position's components: x, then y and z if present; or else those ``measured``."""
+        return self.measured or AXES[: self.position.shape[1]]
 
     @property
     def typical_step(self) -> float:
@@ -142,16 +156,19 @@ class Tracks:
     def select(self, indices: Tensor | Sequence[int] | slice) -> "Tracks":
         """The tracks at ``indices`` (or under a boolean mask), in that order."""
         chosen = torch.arange(len(self))[indices if isinstance(indices, Tensor | slice) else list(indices)].reshape(-1)
-        rows = self.rows(chosen)
-        return replace(
-            self,
-            names=tuple(self.names[index] for index in chosen.tolist()),
-            lengths=self.lengths[chosen],
-            time=self.time[rows],
-            position=self.position[rows],
-            control=None if self.control is None else self.control[rows],
-            stamps=None if self.stamps is None else self.stamps[rows.numpy()],
-        )
+        names = tuple(self.names[index] for index in chosen.tolist())
+        return self._taking(self.rows(chosen), names, self.lengths[chosen])
+
+    def where(self, kept: Tensor) -> "Tracks":
+        """The rows in the mask ``kept`` ``(rows,)``. A track that keeps none is left out."""
+        lengths = torch.arange(len(self)).repeat_interleave(self.lengths)[kept].bincount(minlength=len(self))
+        names = tuple(name for name, length in zip(self.names, lengths.tolist(), strict=True) if length)
+        return self._taking(kept.nonzero()[:, 0], names, lengths[lengths > 0])
+
+    def _taking(self, rows: Tensor, names: tuple[str, ...], lengths: Tensor) -> "Tracks":
+        columns: Any = {name: values[rows] for name in _BY_ROW if (values := getattr(self, name)) is not None}
+        stamps = None if self.stamps is None else self.stamps[rows.numpy()]
+        return replace(self, names=names, lengths=lengths, stamps=stamps, **columns)
 
     def rows(self, indices: Tensor) -> Tensor:
         """Where the rows of ``select(indices)`` lie in these tracks: ``result[tracks.rows(bucket)] = flat``."""
@@ -168,22 +185,41 @@ class Tracks:
             result[filled] = values
             return result
 
-        control = None if self.control is None else pad(self.control[self._previous()], 0.0)
-        return Batch(pad(self.position, torch.nan), pad(self._steps(), 0.0), control, self.lengths)
+        dt, control = self.steps()
+        return Batch(
+            pad(self.position, torch.nan), pad(dt, 0.0), None if control is None else pad(control, 0.0), self.lengths
+        )
 
-    def buckets(self, max_cells: int = 2_000_000) -> list[Tensor]:
+    def steps(self) -> tuple[Tensor, Tensor | None]:
+        """The ``dt`` ``(rows,)`` and the ``control`` ``(rows, ...)`` of the step into each row, as in `Batch`."""
+        return self._steps(), self._controls(self._previous(), slice(None))
+
+    def continued(self) -> tuple[Tensor, Tensor | None]:
+        """The ``dt`` and ``control`` of `padded` with one more column. After its end a track takes the typical step,
+        with the input, the station and the accuracy of its last row."""
+        columns, starts = torch.arange(int(self.lengths.max()) + 1), _starts(self.lengths)[:, None]
+        last = self.lengths[:, None] - 1
+        rows, before = (starts + own.clamp_min(0).minimum(last) for own in (columns, columns - 1))
+        return self._steps()[rows].masked_fill(columns > last, self.typical_step), self._controls(before, rows)
+
+    def _controls(self, before: Tensor, rows: Tensor | slice) -> Tensor | None:
+        sources = ((self.control, before), (self.station, rows), (self.accuracy, rows))
+        parts = [values[chosen] for values, chosen in sources if values is not None]
+        return torch.cat(parts, -1) if parts else None
+
+    def buckets(self, max_cells: int = 2_000_000, filled: float = 0.25) -> list[Tensor]:
         """Indices of groups of tracks of similar length, longest first; each track is in exactly one group.
 
         A padded group has at most ``max_cells`` cells (tracks times rows), unless it is one track longer than that,
-        and at least a quarter of its cells are filled. Groups are otherwise as large as possible, because a filter
-        pays for every step of every group.
+        and at least the share ``filled`` of its cells are filled. Groups are otherwise as large as possible, because
+        a filter pays for every step of every group.
         """
         lengths, order = self.lengths.sort(descending=True, stable=True)
         groups, start = [], 0
         while start < len(self):
             longest = int(lengths[start])
             rows = lengths[start : start + max(1, max_cells // longest)].cumsum(0)
-            size = int((4 * rows >= longest * torch.arange(1, len(rows) + 1)).sum())
+            size = int((rows >= filled * longest * torch.arange(1, len(rows) + 1).double()).sum())
             groups.append(order[start : start + size].sort().values)
             start += size
         return groups

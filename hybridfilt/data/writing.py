@@ -17,21 +17,24 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _FORMULA_START = re.compile(r'(^|[;\t\r\n])(?=[\s"]*[=+\-@＝＋－＠])')
 
 
-def write_states(path: str | os.PathLike[str], tracks: Tracks, columns: Mapping[str, Tensor]) -> None:
+def write_states(path: str | os.PathLike[str], tracks: Tracks, columns: Mapping[str, Tensor | np.ndarray]) -> None:
     """Write ``track``, ``time`` and then ``columns`` (each ``(rows,)``), one line for each row of ``tracks``.
 
     Time is written as the source had it. If the source was geographic, ``x`` and ``y`` are also given as
-    ``latitude`` and ``longitude``, and likewise ``forecast_x`` and ``forecast_y``. NaN is written as a blank cell.
+    ``latitude`` and ``longitude``, and likewise the smoothed and the forecast ones. NaN is written as a blank cell.
     """
     import pyarrow as pa
     import pyarrow.csv
 
     rows = len(tracks.time)
-    values = {name: column.detach().cpu().numpy() for name, column in columns.items()}
+    values = {
+        name: column.detach().cpu().numpy() if isinstance(column, Tensor) else column
+        for name, column in columns.items()
+    }
     for name, column in values.items():
         if column.shape != (rows,):
             raise InputError(f"Column {name!r} has shape {column.shape}; give one value for each of the {rows} rows.")
-    for prefix in ("", "forecast_"):
+    for prefix in ("", "smoothed_", "forecast_"):
         if tracks.projection is not None and f"{prefix}x" in values and f"{prefix}y" in values:
             east, north = (values[prefix + axis].astype(np.float64) for axis in "xy")
             values[f"{prefix}latitude"], values[f"{prefix}longitude"] = tracks.projection.to_degrees(east, north)

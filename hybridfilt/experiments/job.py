@@ -46,8 +46,8 @@ same seed and tracks. Both must make the same calls to ``run_tasks``, ``trainer`
 order. Only the outcome of rank 0 is kept.
 """
 
-import hashlib
-from collections.abc import Callable, Iterable, Mapping, Sequence
+import contextlib
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -58,6 +58,7 @@ from lightning.pytorch import Trainer
 from omegaconf import DictConfig
 from torch import Tensor
 
+from hybridfilt.core.gaussian import generator_for
 from hybridfilt.data import Tracks, read_tracks
 from hybridfilt.experiments import processes
 from hybridfilt.experiments.cli import terminal
@@ -66,6 +67,7 @@ from hybridfilt.experiments.report.page import Section
 from hybridfilt.experiments.settings import plain
 from hybridfilt.experiments.tasks import Task, TaskResult, run_tasks
 from hybridfilt.experiments.trainer import make_trainer
+from hybridfilt.filters.engine import progress
 
 Item = TypeVar("Item")
 
@@ -89,7 +91,7 @@ class Outcome:
     answer: str
     metrics: Mapping[str, Mapping[str, SupportsFloat]]
     sections: Sequence[Section] = ()
-    states: Mapping[str, Tensor] | None = None
+    states: Mapping[str, Any] | None = None
     tracks: Tracks | None = None
     files: Mapping[str, Callable[[Path], object]] = field(default_factory=dict)
     series: Mapping[str, Tensor | Sequence[float]] = field(default_factory=dict)
@@ -123,10 +125,13 @@ class Context:
         self.say("\n".join(tracks.reading.lines()))
         return tracks
 
+    def is_given(self, key: str) -> bool:
+        """Whether the command line sets ``key``, or any key below it."""
+        return any(typed == key or typed.startswith(f"{key}.") for typed in self._config.job.get("given", ()))
+
     def new_generator(self, *key: int | str) -> torch.Generator:
         """A CPU generator that depends on ``seed`` and ``key`` alone, such as ``new_generator("noise", run)``."""
-        digest = hashlib.sha256("/".join(map(str, (self._config.seed, *key))).encode()).digest()
-        return torch.Generator().manual_seed(int.from_bytes(digest[:8], "little"))
+        return generator_for(self._config.seed, *key)
 
     def run_tasks(
         self, tasks: Mapping[str, Task], count: int, *, bytes_each: float | None = None
@@ -174,6 +179,14 @@ class Context:
         """``items`` under a progress bar, for a loop that no Trainer drives."""
         wanted = self._config.trainer.enable_progress_bar if self.rank == 0 else False
         return terminal.progress_bar(description, wanted, iterable=items)
+
+    @contextlib.contextmanager
+    def watching_filters(self, rows: int) -> Iterator[None]:
+        """A progress bar over the ``rows`` that filters forecast within this."""
+        wanted = self._config.trainer.enable_progress_bar if self.rank == 0 else False
+        bar = terminal.progress_bar("Filtering", wanted, total=rows, unit=" rows", unit_scale=True)
+        with bar, progress.watching(lambda count: bar.update(min(count, rows - bar.n))):
+            yield
 
     def say(self, text: str) -> None:
         """Print a line for the user, once however many processes there are."""

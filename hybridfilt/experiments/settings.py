@@ -1,16 +1,15 @@
 """Checks a run's settings, and puts Hydra's complaints in one line."""
 
-import difflib
 import math
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from hydra.errors import MissingConfigException, OverrideParseException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from hybridfilt.core.errors import InputError
+from hybridfilt.core.errors import InputError, suggestion, unknown
 
 _KINDS: dict[type, tuple[tuple[type, ...], str]] = {
     bool: ((bool,), "true or false"),
@@ -51,19 +50,6 @@ def in_range(config: DictConfig, key: str, low: float, high: float = math.inf, *
     return value
 
 
-def unknown(kind: str, name: Any, options: Iterable[Any]) -> str:
-    """The message for a name that is not among ``options``."""
-    names = [str(option) for option in options]
-    return f"Unknown {kind} '{name}'.{suggestion(str(name), names)} Choose from: {', '.join(names)}."
-
-
-def suggestion(name: str, names: Collection[str]) -> str:
-    """A question that offers the nearest of ``names``, with a leading space, or nothing if none is near."""
-    same_ending = [other for other in names if other.rpartition(".")[2] == name.rpartition(".")[2]]
-    near = difflib.get_close_matches(name, same_ending, 1, 0.0) or difflib.get_close_matches(name, names, 1)
-    return f" Did you mean '{near[0]}'?" if near else ""
-
-
 def check(config: DictConfig, defaults: DictConfig, experiment: str) -> None:
     """Refuse values that no job could use. ``defaults`` is the same experiment and method without other overrides."""
     try:
@@ -90,6 +76,8 @@ def check(config: DictConfig, defaults: DictConfig, experiment: str) -> None:
 def _check_types(values: dict[str, Any], defaults: dict[str, Any], prefix: str = "") -> None:
     for name, default in defaults.items():
         key = prefix + str(name)
+        if key in ("physics", "sensor", "network", "filter"):  # each _target_ has arguments of its own
+            continue
         if name not in values:
             raise InputError(f"The key {key} cannot be removed; give it a value.")
         value = values[name]
@@ -110,7 +98,8 @@ def describe_hydra_error(error: Exception, keys: Collection[str]) -> str:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
         if group == "data" and error.options == ["default"]:
             return f"data={name} names a group of settings; give a file as the first argument, or as data.path."
-        return unknown(group, name, error.options)
+        own = f" For your own, write {group}='{{_target_: my_file.MyClass}}'."
+        return unknown(group, name, error.options) + own * (group in ("physics", "sensor", "network", "filter"))
     if isinstance(error, OverrideParseException):
         return f"Cannot read the setting {error.override}; write KEY=VALUE, or KEY=\"'VALUE'\" for unusual characters."
     if found := re.search(r"Could not override '([^']+)'", text):

@@ -14,10 +14,10 @@ from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from omegaconf import DictConfig
 
-from hybridfilt.core.errors import InputError
+from hybridfilt.core.errors import InputError, suggestion
 from hybridfilt.experiments.cli import terminal
 from hybridfilt.experiments.cli.folder import replacing
-from hybridfilt.experiments.settings import plain, suggestion
+from hybridfilt.experiments.settings import plain
 
 _DEFAULTS = {"enable_model_summary": False, "inference_mode": False, "log_every_n_steps": 1, "num_sanity_val_steps": 0}
 _RESERVED = ("callbacks", "plugins", "fast_dev_run", "limit_predict_batches")

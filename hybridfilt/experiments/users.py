@@ -1,6 +1,7 @@
-"""Objects of the user's own, made from ``_target_``."""
+"""The parts that a config names by ``_target_``, from a group or from the user's own code."""
 
 import contextlib
+import functools
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,24 +10,81 @@ from typing import Any
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from omegaconf import DictConfig
+from torch import nn
 
 from hybridfilt.core.errors import InputError
+from hybridfilt.data.tracks import Tracks
+from hybridfilt.experiments.settings import plain
+from hybridfilt.learning.catalog import missing_arguments
+from hybridfilt.storage import load, load_metadata
+
+# The arguments that the library gives each kind of part, since only the data tell them.
+_LEFT_OPEN = {
+    "physics": ["dimensions"],
+    "sensor": ["dimensions"],
+    "network": ["inputs", "outputs"],
+    "filter": ["model"],
+}
+
+
+def named_parts(config: DictConfig, *keys: str) -> dict[str, Any]:
+    """Each of ``keys`` that the config gives a ``_target_``: a module, or a factory for the library to call."""
+    parts = {}
+    for key in keys:
+        node = plain(config[key])
+        if key == "network" and isinstance(node, dict) and ("_target_" not in node or node.get("hidden") is None):
+            node.pop("hidden", None)  # without a target it is the width of the job's own network
+        if node and not (isinstance(node, dict) and node.get("_target_", "") is None):
+            parts[key] = make(key, node, config.code)
+    return parts
+
+
+def own_width(config: DictConfig) -> Any:
+    """``network.hidden``, if it is for the job's own network."""
+    node = plain(config.network)
+    return node.get("hidden") if isinstance(node, dict) and node.get("_target_") is None else None
+
+
+def saved_model(config: DictConfig, tracks: Tracks) -> nn.Module | None:
+    """What the key ``model`` names, with the user's own ``parts``."""
+    if config.model is None:
+        if config.parts is not None:
+            raise InputError("parts are for a saved model; set model too, or leave them out.")
+        return None
+    path = Path(str(config.model)).expanduser()
+    if config.parts is not None and not isinstance(config.parts, DictConfig):
+        raise InputError("parts names your own parts of the model, as parts='{NAME: {_target_: my_file.MyClass}}'.")
+    saved = load(
+        path,
+        {str(name): make(f"parts.{name!s}", plain(node), config.code) for name, node in (config.parts or {}).items()},
+    )
+    metadata = load_metadata(path)
+    for key in ("position_unit", "time_unit"):
+        theirs, ours = metadata.get(key), getattr(tracks, key)
+        if theirs and ours and theirs != ours:
+            raise InputError(f"{path} was learned in {theirs}, but the file is in {ours}; convert one of them.")
+    return saved
 
 
 def make(key: str, node: Any, code: Any) -> Any:
     """What the config's ``node`` under ``key`` names, looked for in the file or folder ``code`` too."""
-    if not isinstance(node, DictConfig) or "_target_" not in node:
+    if not isinstance(node, dict) or "_target_" not in node:
         raise InputError(f"{key} must name a class or a function, as {key}='{{_target_: my_file.MyClass}}'.")
     try:
         with _importable(code):
+            factory = instantiate(node | {"_partial_": True}, _convert_="all")
+            factory = factory.func if isinstance(factory, functools.partial) and len(node) == 1 else factory
+            ours = getattr(factory, "__module__", "") == "hybridfilt.learning.catalog"
+            if node.get("_partial_") or ours or missing_arguments(factory) == _LEFT_OPEN.get(key):
+                return factory
             return instantiate(node, _convert_="all")
-    except InstantiationException as error:
+    except (InstantiationException, TypeError, ValueError) as error:
         cause: BaseException = error
         while cause.__cause__ is not None:
             cause = cause.__cause__
         cure = "set code to the file that defines it" if isinstance(cause, ImportError) else "check its arguments"
         reason = " ".join(str(cause).split()).rstrip(".")
-        raise InputError(f"Cannot make the {key} {node._target_}: {reason}; {cure}.") from error
+        raise InputError(f"Cannot make the {key} {node['_target_']}: {reason}; {cure}.") from error
 
 
 @contextlib.contextmanager

@@ -14,15 +14,17 @@ from hybridfilt.core.gaussian import Gaussian
 from hybridfilt.core.layout import join, take_tracks, tree_leaves, tree_map
 from hybridfilt.core.part import Part, reference_tensor, select_tracks
 from hybridfilt.core.settings import Values, as_tensor, check_choice, check_count
+from hybridfilt.filters.engine import progress
 from hybridfilt.filters.engine.records import Record, any_failures, failures, join_tracks, public, warn_of
 from hybridfilt.filters.engine.runner import Runner, Walk
-from hybridfilt.filters.engine.series import Reading, Series, blocks, can_inspect, during, prepare, read
+from hybridfilt.filters.engine.series import Reading, Recorded, Series, blocks, can_inspect, during, prepare, read
 from hybridfilt.filters.engine.streaming import CompiledStream
 from hybridfilt.filters.results import Estimate, State
 from hybridfilt.models.model import check_tracks
 from hybridfilt.models.steps import Steps, lay_out, validated
 
 WORKING_BYTES = 2**29  # a batch whose working set would be larger is filtered in parts
+_OUTLOOK_CELLS = 2**23
 _COPIES = 16  # about how many tensors of a belief's size one step holds
 
 Describe = Callable[[Any], Record]  # what to record of a belief
@@ -92,6 +94,12 @@ class Filter(Part):
 
     def _smooth(self, belief: Any, series: Series) -> tuple[Any, Record]:
         """The last filtered belief, and the smoothed record."""
+        belief, record = self._loop(belief, series, lambda belief: {"belief": belief})
+        filtered = record.pop("belief")
+        return belief, record | self._smooth_back(belief, filtered, series)
+
+    def _smooth_back(self, last: Any, filtered: Any, series: Series) -> Record:
+        """The smoothed record from the ``filtered`` beliefs of all steps, where a backward pass needs no more."""
         raise NotImplementedError
 
     def _block(self, record: Any, times: slice) -> Any:
@@ -102,11 +110,27 @@ class Filter(Part):
         """As little of a belief as `_look_ahead` needs."""
         return belief
 
+    def _carry_on(self, outlook: Any, frame: Any) -> Any:
+        """The outlook after a step with no measurement."""
+        return self._predict(outlook, frame)
+
+    def _expected(self, outlook: Any) -> Tensor:
+        """The state that an outlook stands for."""
+        return self._report(outlook)["mean"]
+
     def _look_ahead(self, outlook: Any, frames: Sequence[Any]) -> Tensor:
         """The state expected after some steps with no measurement."""
         for frame in frames:
-            outlook = self._predict(outlook, frame)
-        return self._report(outlook)["mean"]
+            outlook = self._carry_on(outlook, frame)
+        return self._expected(outlook)
+
+    def _expect(self, outlook: Any, frames: Sequence[Any]) -> Record:
+        """The result's fields that describe a forecast."""
+        return {"forecast": self._look_ahead(outlook, frames)}
+
+    def _moved(self, belief: Any, shift: Tensor) -> Any:
+        """``belief`` with ``shift`` ``(n, tracks)`` added to the state, and to any older states that it holds."""
+        raise NotImplementedError
 
     def forward(
         self,
@@ -121,6 +145,8 @@ class Filter(Part):
         horizon_dt: float | None = None,
     ) -> Estimate:
         """Filter ``measurements`` ``(tracks, time, m)`` or ``(time, m)``, in which NaN means missing.
+
+        `Tracks` bring their own ``dt``, ``control`` and ``lengths``, and give a result with a track axis.
 
         Args:
             dt: the length of each step: a number, ``(time,)``, ``(tracks, 1)`` or ``(tracks, time)``.
@@ -140,10 +166,9 @@ class Filter(Part):
             raise InputError(f"horizon_dt must be finite and not negative; got {horizon_dt}")
 
         def run(part: "Filter", belief: Any, series: Series) -> tuple[Any, Record]:
-            belief, record = part._filter(belief, series, keep, bool(horizon))
             if horizon:
-                record["forecast"] = part._forecasts(record.pop("outlook"), series, horizon, horizon_dt)
-            return belief, record
+                return part._filter_and_forecast(belief, series, keep, horizon, horizon_dt)
+            return part._filter(belief, series, keep, False)
 
         return self._estimate_type(**self._on_sequence(run, measurements, dt, control, state, lengths))
 
@@ -234,6 +259,18 @@ class Filter(Part):
             raise InputError(f"the state has {state.tracks or 1} tracks, but the measurements have {tracks or 1}")
         return state.belief
 
+    def _series(self, measurements: Values, dt: Values, control: Values, lengths: Values) -> tuple[Series, int | None]:
+        if not isinstance(measurements, Recorded):
+            values, tracks = self._measurements(measurements, 2)
+            return prepare(values, dt, control, lengths), tracks
+        if control is not None or lengths is not None or not (isinstance(dt, float) and dt == 1.0):
+            raise InputError("Tracks hold their own dt, control and lengths; leave those out, or pass tensors")
+        padded, _, _, lengths = measurements.padded()
+        values, tracks = self._measurements(padded, 2)
+        onward = lay_out(*measurements.continued(), (len(values), values.shape[1] + 1), values)
+        dt, control = tree_map(lambda leaf: leaf[:, :-1].permute(2, 1, 0), tuple(onward))
+        return prepare(values, dt[..., 0], control, lengths)._replace(onward=onward), tracks
+
     def _on_sequence(
         self,
         run: Callable[[Any, Any, Series], tuple[Any, Record]],
@@ -245,9 +282,9 @@ class Filter(Part):
     ) -> Record:
         """Check the arguments, ``run`` on as many tracks at a time as fit in memory, and return a result's fields."""
         native.begin()
-        values, tracks = self._measurements(measurements, 2)
-        series, belief = prepare(values, dt, control, lengths), self._start(state, tracks)
-        size = max(1, WORKING_BYTES // (_COPIES * _cells(belief) * values.element_size()))
+        series, tracks = self._series(measurements, dt, control, lengths)
+        belief = self._start(state, tracks)
+        size = max(1, WORKING_BYTES // (_COPIES * _cells(belief) * series.readings.values.element_size()))
         if size >= series.tracks:
             belief, record = run(self, belief, series)
         else:
@@ -289,24 +326,42 @@ class Filter(Part):
         frame = self._frame(steps.at(0))
         return lambda _: frame
 
-    def _forecasts(self, outlooks: Any, series: Series, horizon: int, horizon_dt: float | None) -> Tensor:
-        """Look ahead from all steps. Eagerly, time is a batch axis."""
-        if horizon_dt is None and not series.steps.constant:
-            later = tuple(series.steps.later(ahead, series.length) for ahead in range(1, horizon + 1))
-        elif horizon_dt is None:
-            later = (series.steps,)
-        else:
-            later = (series.steps._replace(dt=series.steps.dt.new_full((1, 1, 1), horizon_dt)),)
-        spans = blocks(series.length, _cells(during(outlooks, 0)) * series.tracks)
+    def _filter_and_forecast(
+        self, belief: Any, series: Series, keep: str, horizon: int, horizon_dt: float | None
+    ) -> tuple[Any, Record]:
+        """A span of rows at a time, because the outlooks of a long track would not fit in memory."""
+        cells = _cells(self._outlook(belief)) * series.tracks
+        spans, records = blocks(series.length, cells, _OUTLOOK_CELLS), []
+        for span in spans:
+            belief, record = self._filter(belief, series.during(span), keep, True)
+            later = _later_steps(series, span, horizon, horizon_dt)
+            outlooks = record.pop("outlook")
+            records.append(record | self._forecasts(outlooks, later, span.stop - span.start, horizon, cells))
+            progress.advance((span.stop - span.start) * series.tracks)
+        return belief, tree_map(lambda *leaves: join(leaves, -2), *records)
 
-        def in_blocks() -> tuple[Any, Tensor]:
+    def _forecasts(self, outlooks: Any, later: tuple[Steps, ...], length: int, horizon: int, cells: int) -> Record:
+        """Look ahead from all steps. Eagerly, time is a batch axis."""
+        spans = blocks(length, cells)
+
+        def in_blocks() -> tuple[Any, Record]:
             inputs = [
                 (self._block(outlooks, span), tuple(steps.during(span) for steps in later), horizon) for span in spans
             ]
-            return (), join([_look_ahead(self, (), None, given)[1] for given in inputs], -2)
+            records = [_look_ahead(self, (), None, given)[1] for given in inputs]
+            return (), tree_map(lambda *leaves: join(leaves, -2), *records)
 
-        walk = Walk(_look_ahead, (), None, (outlooks, later, horizon), series.length)
+        walk = Walk(_look_ahead, (), None, (outlooks, later, horizon), length)
         return self._runner.run("forecast", self, walk, in_blocks, len(spans))[1]
+
+
+def _later_steps(series: Series, span: slice, horizon: int, horizon_dt: float | None) -> tuple[Steps, ...]:
+    """The steps of the forecasts from the rows in ``span``. One stands for all if they are alike."""
+    if horizon_dt is not None:
+        return (series.steps.during(span)._replace(dt=series.steps.dt.new_full((1, 1, 1), horizon_dt)),)
+    if series.steps.constant and series.onward is None:
+        return (series.steps,)
+    return tuple(series.later(ahead, span) for ahead in range(1, horizon + 1))
 
 
 def _forward(belief: Any, series: Series, describe: Describe) -> Walk:
@@ -340,11 +395,11 @@ def _predict_on(estimator: Filter, belief: Any, frame: Any, _: None) -> tuple[An
 
 def _look_ahead(
     estimator: Filter, carry: tuple, _: None, inputs: tuple[Any, tuple[Steps, ...], int]
-) -> tuple[tuple, Tensor]:
+) -> tuple[tuple, Record]:
     """The forecast from one outlook. One later step may stand for all of the horizon's."""
     outlook, later, horizon = inputs
     frames = [estimator._frame(steps) for steps in later]
-    return carry, estimator._look_ahead(outlook, frames * (horizon // len(frames)))
+    return carry, estimator._expect(outlook, frames * (horizon // len(frames)))
 
 
 def _totals(scores: Record) -> Record:

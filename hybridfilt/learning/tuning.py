@@ -1,4 +1,4 @@
-"""The best-tuned constant-velocity filter, which any learned model has to beat, and the scoring of forecasts.
+"""The best-tuned constant-velocity filter, which any learned model has to beat.
 
 Tracks come padded: ``measurements`` ``(tracks, time, dims)``, and ``dt`` ``(tracks, time)`` with 0 at the first row.
 """
@@ -62,7 +62,13 @@ def root_mean_square(errors: Tensor) -> Tensor:
 
 @torch.no_grad()
 def tune_physics(
-    measurements: Tensor, dt: Tensor, step: float, horizon: int, horizon_dt: float | None, targets: Tensor | None = None
+    measurements: Tensor,
+    dt: Tensor,
+    step: float,
+    horizon: int,
+    horizon_dt: float | None,
+    targets: Tensor | None = None,
+    plane: bool = False,
 ) -> tuple[Physics, Tensor]:
     """Fit the noise levels of each axis, in both forms of the model, and return the best with its RMS forecast error.
 
@@ -73,8 +79,11 @@ def tune_physics(
         step: the usual ``dt``.
         horizon: the rows to forecast ahead; ``horizon_dt`` is as in a filter's call.
         targets: what to score against, if not the ``measurements`` themselves.
+        plane: whether x and y share their ratio, so that the result does not depend on which way is north.
     """
-    fits = [_tune(measurements, dt, step, horizon, horizon_dt, targets, piecewise) for piecewise in (False, True)]
+    fits = [
+        _tune(measurements, dt, step, horizon, horizon_dt, targets, piecewise, plane) for piecewise in (False, True)
+    ]
     return fits[1] if fits[1][1] < 0.995 * fits[0][1] else fits[0]
 
 
@@ -86,6 +95,7 @@ def _tune(
     horizon_dt: float | None,
     targets: Tensor | None,
     piecewise: bool,
+    plane: bool,
 ) -> tuple[Physics, Tensor]:
     tracks, rows, dimensions = measurements.shape
     series, goals = (
@@ -117,6 +127,8 @@ def _tune(
         logs = centre + offsets[offsets.abs().argsort(stable=True), None].to(centre)  # a tie keeps the centre
         errors, nis = attempt(logs)
         ranking = errors.nansum(1, keepdim=True).expand_as(errors) if pooled else errors.nan_to_num(0.0)
+        if plane and not pooled:
+            ranking = torch.cat([ranking[:, :2].sum(1, keepdim=True).expand_as(ranking[:, :2]), ranking[:, 2:]], 1)
         best = (ranking <= ranking.amin(0) * (1 + 1e-6)).int().argmax(0, keepdim=True)
         centre, error, scale = (values.gather(0, best)[0] for values in (logs, errors, nis))
     scale = _positive(scale.nanmean().expand_as(scale) if pooled else scale)

@@ -138,6 +138,14 @@ def _check_noise_argument(has_own: bool, noise: Values, part: str, keyword: str)
         raise InputError(f"a plain function as the {part} needs {keyword}")
 
 
+def model_of(module: torch.nn.Module) -> Model:
+    """The model of a filter; of a bank, its first member's."""
+    for part in module.modules():
+        if isinstance(part, Model):
+            return part
+    raise InputError(f"this {type(module).__name__} holds no Model")
+
+
 def check_tracks(module: Part, tracks: int) -> None:
     """Raise an error if a setting below ``module`` has a value per track for some other number of tracks."""
     for name, value, setting in named_settings(module):

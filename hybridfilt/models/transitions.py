@@ -1,9 +1,13 @@
 """How a system switches between modes."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from hybridfilt.core.errors import InputError
+from hybridfilt.core.layout import join_batch_first
 from hybridfilt.core.part import Part
 from hybridfilt.core.settings import Constraint, Setting, Values, as_tensor, check_count
 from hybridfilt.models.functions import adopt, call, keywords_of
@@ -65,6 +69,42 @@ class Transitions(Part):
             chosen = chosen / chosen.sum(-1, keepdim=True)  # an unknown choice gives NaN, which marks the track failed
             matrix = (chosen[..., None, None] * matrix).sum(-3)
         return matrix if self.interval is None else _power(matrix, dt / self.interval)
+
+
+class NestedTransitions(Transitions):
+    """An ``outer`` chain, each of whose modes holds an ``inner`` chain.
+
+    If the inner modes are ``shared``, the inner mode lasts through a switch of the outer one. Otherwise an inner chain
+    starts afresh when its outer mode is entered.
+    """
+
+    def __init__(self, outer: Transitions, inner: Sequence[Transitions], shared: bool) -> None:
+        Part.__init__(self)
+        self.outer, self.inner, self.shared = outer, nn.ModuleList(inner), shared
+        self.modes = sum(chain.modes for chain in inner)
+
+    @property
+    def initial(self) -> Tensor:  # type: ignore[override]
+        shares = [self.outer.initial[..., index, None] * chain.initial for index, chain in enumerate(self._chains())]
+        return join_batch_first(shares, -1)
+
+    def _chains(self) -> list[Any]:
+        return list(self.inner)
+
+    def forward(self, dt: Tensor, control: Tensor | None = None) -> Tensor:
+        outer, chains = self.outer(dt, control), self._chains()
+        within = [chain(dt, control) for chain in chains]
+
+        def block(source: int, target: int) -> Tensor:
+            entering = chains[target].initial.unsqueeze(-2) * outer.new_ones(chains[source].modes, 1)
+            return outer[..., source, target, None, None] * (
+                within[target] if self.shared or source == target else entering
+            )
+
+        numbers = range(len(chains))
+        return join_batch_first(
+            [join_batch_first([block(source, target) for target in numbers], -1) for source in numbers], -2
+        )
 
 
 def _power(matrix: Tensor, exponent: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from hybridfilt.native.costs import MOST_UNROLLED, MOST_WORK
 from hybridfilt.native.errors import Unsupported
 from hybridfilt.native.lowering.program import Program, lower, real_of, work_of
 from hybridfilt.native.machine.launch import Kernel, form_of
-from hybridfilt.native.machine.schedule import Form
+from hybridfilt.native.machine.schedule import Form, Schedule
 from hybridfilt.native.tracing.tape import Step
 from hybridfilt.native.tracing.trace import digest
 
@@ -56,7 +56,11 @@ class Kernels:
         form = self.form(inputs, tracks)
         with LOCK:
             if (form, exact) not in self._kernels:
-                self._kernels[form, exact] = Kernel(self._program(exact), form)
+                program = self._program(exact)
+                usable = form if Schedule(program, form).fits_lanes else form.one_at_a_time()
+                if (usable, exact) not in self._kernels:
+                    self._kernels[usable, exact] = Kernel(program, usable)
+                self._kernels[form, exact] = self._kernels[usable, exact]
             return self._kernels[form, exact]
 
     def run(self, inputs: Sequence[Tensor], length: int, tracks: int, reverse: bool) -> list[Tensor]:

@@ -14,6 +14,7 @@ from hybridfilt.core.errors import InputError
 from hybridfilt.filters.base import Filter
 from hybridfilt.filters.engine.series import during
 from hybridfilt.filters.results import State
+from hybridfilt.learning.tracking.tracker import Tracker
 from hybridfilt.models.dynamics.base import Dynamics
 from hybridfilt.storage import container
 from hybridfilt.storage.describing import Describer
@@ -30,7 +31,8 @@ def save(
 
     Args:
         state: with a filter, the ``.state`` of its latest result, for `load_stream` to resume.
-        metadata: anything that JSON holds, such as units and the time step, for `load_metadata`.
+        metadata: anything that JSON holds, such as units and the time step, for `load_metadata`. Its ``dt``
+            becomes the ``recorded_dt`` of the loaded dynamics, and is theirs by default.
     """
     if not isinstance(module, nn.Module):
         raise InputError(f"save takes a module and then a path; got a {type(module).__name__} for the module")
@@ -38,6 +40,9 @@ def save(
         notes = json.loads(json.dumps(dict(metadata or {}), allow_nan=False))
     except (TypeError, ValueError) as error:
         raise InputError(f"metadata must be a dict of text, finite numbers, lists and dicts: {error}") from None
+    steps = {part.recorded_dt for part in module.modules() if isinstance(part, Dynamics)} - {None}
+    if len(steps) == 1:
+        notes.setdefault("dt", steps.pop())
     describer = Describer()
     document = {"root": describer.describe(module, ""), "metadata": notes, "state": None}
     if state is not None:
@@ -91,6 +96,8 @@ def load_dynamics(path: Location, parts: Parts = None, *, mode: str | None = Non
             root = part["arguments"]["dynamics"]  # the sensor need not be supplied
         module = file.module(root)
         state = None if file.document["state"] is None else _state(file, module)
+    if isinstance(module, Tracker):
+        module, state = module.main_filter(state)
     if not hasattr(module, "members"):
         if mode is not None:
             raise InputError(f"{path} holds no bank of filters, so leave out mode")

@@ -10,6 +10,7 @@ from torch.nn.utils import parametrize
 
 from hybridfilt.core.constraints import freeze
 from hybridfilt.core.errors import InputError
+from hybridfilt.models.dynamics.base import Dynamics
 from hybridfilt.storage import classes, container
 from hybridfilt.storage.describing import weights_of
 
@@ -27,6 +28,11 @@ class Rebuilder:
         self._parts: dict[int, Any] = {}
         self._tensors: dict[str, Tensor] = {}
 
+    @property
+    def recorded_dt(self) -> float | None:
+        dt = self.document["metadata"].get("dt")
+        return float(dt) if type(dt) in (int, float) and dt > 0 else None
+
     def module(self, description: Any) -> Any:
         """A whole module. Constructors convert what they are given to float64, so the weights go in last."""
         module = self.value(description)
@@ -37,6 +43,8 @@ class Rebuilder:
         for index, built in self._parts.items():
             if "weights" in self.document["parts"][index]:
                 self._fill(built, self.document["parts"][index])
+            if isinstance(built, Dynamics):
+                built.recorded_dt = self.recorded_dt
         return module
 
     def value(self, description: Any) -> Any:

@@ -11,7 +11,7 @@ import torch
 import hybridfilt as hf
 from hybridfilt.data.scenarios import drag
 from hybridfilt.experiments.cli.command import main
-from hybridfilt.experiments.jobs.train.fitting import Stage
+from hybridfilt.experiments.jobs.train.epochs import Epochs
 from tests.filters.zoo import close
 
 BRIEF = ["experiment=train", "training.physics_epochs=1", "training.epochs=3", "training.steps=3", "training.window=7"]
@@ -83,20 +83,38 @@ def test_two_processes_learn_what_one_does(brief, run_command):
 
 def test_an_interrupted_run_resumes_from_checkpoints_that_hold_no_code(brief, tmp_path, monkeypatch):
     command, epochs = [str(brief[0]), *BRIEF, "hidden=[4,4]", f"hydra.run.dir={tmp_path}"], []
-    start = Stage.on_train_epoch_start
+    start = Epochs.on_train_epoch_start
 
     def interrupting(stage):
-        epochs.append((stage.name, stage.current_epoch))
+        epochs.append((stage.stage.name, stage.current_epoch))
         if len(epochs) == 3:
             signal.raise_signal(signal.SIGINT)
         start(stage)
 
-    monkeypatch.setattr(Stage, "on_train_epoch_start", interrupting)
+    monkeypatch.setattr(Epochs, "on_train_epoch_start", interrupting)
     assert main(command) == 130
     assert main([*command, "resume=true"]) == 0
     assert epochs[3:] == [("hybrid", 1), ("hybrid", 2)]
     assert (tmp_path / "model.safetensors").read_bytes() == (brief[1] / "model.safetensors").read_bytes()
     assert torch.load(tmp_path / "hybrid.ckpt", weights_only=True)["global_step"] == 9
+
+
+def test_the_library_call_trains_what_the_command_does(brief):
+    trained = hf.train(hf.read_tracks(brief[0]), physics_epochs=1, epochs=3, steps=3, window=7, hidden=[4, 4])
+    torch.testing.assert_close(trained.model.state_dict(), weights(brief[1]), rtol=1e-7, atol=1e-10)
+    assert trained.scores["ridge"]["forecast_rmse"] == pytest.approx(metrics(brief[1])["ridge"]["forecast_rmse"])
+
+
+def test_a_saved_model_trains_on_and_a_bank_trains_named_physics(brief, run_command):
+    further = run_command(brief[0], *BRIEF, f"model={brief[1] / 'model.safetensors'}", "training.physics_epochs=0")
+    assert metrics(further)["hybrid"]["forecast_rmse"] < 1.05 * metrics(brief[1])["hybrid"]["forecast_rmse"]
+    tracks = hf.read_tracks(brief[0])
+    options = {"physics_epochs": 0, "epochs": 3, "steps": 4, "hidden": 2}
+    trained = hf.train(
+        tracks, physics="damped", filter=lambda model: hf.noise_bank(hf.CubatureFilter(model), (1, 9)), **options
+    )
+    assert isinstance(trained.filter, hf.IMM)
+    assert trained.histories["physics and network"][-1] < trained.histories["physics"][0] - 0.1
 
 
 def test_a_random_walk_stops_early_and_ends_no_worse_than_the_physics(run_command):

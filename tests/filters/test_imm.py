@@ -157,3 +157,21 @@ def test_the_smoother_stays_calibrated_through_gaps_when_modes_differ_widely():
     error, filtered = (result.error(truth.states)[..., 0].square().mean() for result in (smoothed, bank(measurements)))
     assert error < 0.3 * filtered
     assert 0.7 < error / smoothed.std[..., 0].square().mean() < 1.4
+
+
+def test_a_noise_bank_around_motion_modes_is_the_bank_of_all_pairs(tmp_path):
+    models = [
+        hf.Model(hf.ConstantVelocity(1, noise), hf.PositionSensor(1, 1.0), ([0.0, 0.0], 1.0)) for noise in (0.1, 5)
+    ]
+    motion, switching = torch.tensor([[0.75, 0.25], [0.5, 0.5]]), torch.tensor([[0.875, 0.125], [0.125, 0.875]])
+    nested = hf.noise_bank(
+        hf.IMM([hf.KalmanFilter(model) for model in models], motion, modes=["calm", "agile"]), (1, 9), switching
+    )
+    members = [hf.KalmanFilter(model, adaptation=hf.Scaled(scale)) for scale in (1, 9) for model in models]
+    rows = torch.tensor([[0.1], [0.3], [4.0], [0.2], [0.9]])
+    expected = hf.IMM(members, torch.kron(switching, motion)).smooth(rows)
+    hf.save(nested, tmp_path / "bank.safetensors")
+    close(hf.load(tmp_path / "bank.safetensors").smooth(rows).mode_probabilities, expected.mode_probabilities)
+    assert nested.modes[1] == "noise_x1_agile"
+    uneven = hf.IMM([members[0], hf.IMM(members[1:3], motion)], switching).transitions(torch.ones(1))
+    close(uneven, [[0.875, 0.0625, 0.0625], [0.125, 0.65625, 0.21875], [0.125, 0.4375, 0.4375]])

@@ -4,9 +4,8 @@ import pytest
 import torch
 
 import hybridfilt as hf
-from hybridfilt.learning.fallback import clearly_better, guarded
-from hybridfilt.learning.outliers import find_outliers, usual_miss
-from hybridfilt.learning.tuning import forecast_errors, most_likely, root_mean_square, tune_physics
+from hybridfilt.learning.tracking.screens import LineScreen, usual_miss
+from hybridfilt.learning.tuning import most_likely, tune_physics
 
 
 def normal(*shape, seed=0):
@@ -34,35 +33,5 @@ def test_the_screen_takes_out_spikes_and_lets_a_jump_through_after_one_row():
     track[0, 90:92, 1] += torch.tensor([40.0, -25.0])
     track[0, 120:] += 50
     track[0, 150:160] = math.nan
-    assert find_outliers(track, torch.ones(1, 200), 1.0, usual_miss(track)).nonzero()[:, 1].tolist() == [
-        50,
-        90,
-        91,
-        120,
-    ]
-
-
-def test_the_guard_follows_a_good_forecast_and_survives_a_wild_one():
-    truth = normal(1, 2000, 2)
-    later = truth.roll(-3, 1)
-    physical, learned = later + normal(1, 2000, 2, seed=1), later + 0.1 * normal(1, 2000, 2, seed=2)
-    learned[:, 1000:1500] += 1e6 * normal(1, 500, 2, seed=3)
-    learned[:, 1500:] = math.nan
-    errors, baseline = (
-        forecast_errors(forecast, truth, 3) for forecast in (guarded(learned, physical, truth, 3)[0], physical)
-    )
-    assert root_mean_square(errors[:, 200:1000]) < 0.15 * root_mean_square(baseline)
-    assert root_mean_square(errors[:, 1100:]) < 1.1 * root_mean_square(baseline[:, 1100:])
-    assert torch.equal(errors[:, 1500:-3], baseline[:, 1500:-3])
-    assert clearly_better(errors[:, :1000], baseline[:, :1000], 3)
-    assert not clearly_better(baseline.flip(1), baseline, 3)
-
-
-def test_a_jump_that_throws_the_learned_forecast_off_does_not_widen_the_guard():
-    truth = normal(1, 400, 1)
-    physical, learned = truth.roll(-3, 1) + normal(1, 400, 1, seed=1), truth.roll(-3, 1)
-    physical[:, 300:306] += 300
-    learned[:, 300:340] += 3000 * normal(1, 40, 1, seed=2)
-    blend = guarded(learned, physical, truth, 3)[0]
-    errors, baseline = (root_mean_square(forecast_errors(forecast, truth, 3)) for forecast in (blend, physical))
-    assert errors < 1.02 * baseline
+    outliers = LineScreen(1.0, usual_miss(track)).outliers(track, torch.ones(1, 200))
+    assert outliers.nonzero()[:, 1].tolist() == [50, 90, 91, 120]

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hybridfilt as hf
-from hybridfilt.learning.windows import Rows, Windows
+from hybridfilt.learning.training.windows import Rows, Windows
 from tests.filters.test_contract import moving_model
 from tests.filters.zoo import close, hybrid
 
@@ -25,7 +25,12 @@ def test_the_windows_add_up_to_the_whole_tracks(lengths, window, horizon, warm_u
         expected[2] += estimator(seen, dt=steps, control=inputs).log_likelihood[warm_up:].sum()
         expected[3] += seen[warm_up:].isfinite().sum()
 
-    windows, found = Windows(Rows(measurements, dt, control, torch.tensor(lengths)), window, horizon, warm_up, 8), 0
+    windows, found = (
+        Windows(
+            Rows(measurements, dt, control, torch.tensor(lengths)), window, horizon, warm_up, estimator._initial(1)
+        ),
+        0,
+    )
     everything = torch.ones(len(dt), dtype=torch.bool)
     for turn in windows.in_turns(windows.holding(everything), exact=True):
         sums, ends = windows(estimator, turn, everything)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -42,7 +43,9 @@ def assemble(rows: Rows, source: str, options: Options) -> Tracks:
         lengths=torch.from_numpy(np.bincount(track)),
         time=torch.from_numpy(time),
         position=torch.from_numpy(position),
-        control=None if rows.control is None else torch.from_numpy(rows.control[order]),
+        epoch=int(rows.times.whole.min()) if _has_dates(rows) else None,
+        measured=_measured_names(rows),
+        **_given_columns(rows, order),
         position_unit=rows.position_unit,
         time_unit=rows.times.unit,
         stamps=rows.times.stamps[order],
@@ -65,6 +68,25 @@ def assemble(rows: Rows, source: str, options: Options) -> Tracks:
         repeated_times=int((steps == 0).sum()),
     )
     return replace(tracks, reading=reading)
+
+
+def _has_dates(rows: Rows) -> bool:
+    first = rows.times.stamps[0]
+    return rows.times.scale == 1e-9 and isinstance(first, str) and not first.lstrip("-").replace(".", "", 1).isdecimal()
+
+
+def _measured_names(rows: Rows) -> tuple[str, ...]:
+    return tuple(rows.columns.get("measurement", ())[: rows.position.shape[1]])
+
+
+def _given_columns(rows: Rows, order: np.ndarray) -> dict[str, Any]:
+    """The inputs, the station and the accuracy, by the field of `Tracks` that takes each."""
+    if rows.control is None:
+        return {}
+    station, accuracy = (len(rows.columns.get(role, ())) for role in ("station", "accuracy"))
+    widths = [rows.control.shape[1] - station - accuracy, station, accuracy]
+    parts = zip(("control", "station", "accuracy"), torch.from_numpy(rows.control[order]).split(widths, 1), strict=True)
+    return {field: values.contiguous() for field, values in parts if values.shape[1]}
 
 
 def join(files: Mapping[str, Rows], names: Sequence[str]) -> Rows:
@@ -101,7 +123,8 @@ def join(files: Mapping[str, Rows], names: Sequence[str]) -> Rows:
         position=np.concatenate([rows.position for rows in parts]),
         control=None if first.control is None else np.concatenate([r.control for r in parts if r.control is not None]),
         format=f"a folder of {counted(len(parts), 'file')}: " + "; ".join(dict.fromkeys(r.format for r in parts)),
-        columns={role: tuple(dict.fromkeys(n for rows in parts for n in rows.columns[role])) for role in first.columns},
+        columns={role: tuple(dict.fromkeys(n for rows in parts for n in rows.columns[role])) for role in first.columns}
+        | {role: first.columns[role] for role in ("station", "accuracy") if role in first.columns},
         notes=[note if len(where) == len(parts) else f"{some(where)}: {note}" for note, where in notes.items()],
         dropped={f"{why}, in {file}": places for file, rows in files.items() for why, places in rows.dropped.items()},
     )
@@ -127,9 +150,10 @@ def _summary(tracks: Tracks, steps: np.ndarray, options: Options) -> tuple[str, 
         time_unit = "frames (data.dt gives the time between them)"
     else:
         time_unit = tracks.time_unit or "the file's own unit"
+    space, quantity = ("", "measurements") if tracks.measured else (f" in {len(tracks.axes)}-D", "position")
     lines = [
-        f"{counted(len(tracks), 'track')} and {counted(len(tracks.time), 'row')} in {len(tracks.axes)}-D{spread}.",
-        f"""Units: position in {tracks.position_unit or "the file's own unit"}, time in {time_unit}.""",
+        f"{counted(len(tracks), 'track')} and {counted(len(tracks.time), 'row')}{space}{spread}.",
+        f"""Units: {quantity} in {tracks.position_unit or "the file's own unit"}, time in {time_unit}.""",
     ]
     if (steps > 0).any():
         step = tracks.typical_step

@@ -33,7 +33,12 @@ def choose_columns(table: Table, options: Options) -> Roles:
     roles = Roles(
         track=_resolve(header, options.track, "track", 8),
         time=_resolve(header, options.time, "time", 2),
-        position=_resolve(header, options.position, "position", 3),
+        position=_resolve(
+            header, options.position, *(("measurement", 1024) if options.measurement else ("position", 3))
+        ),
+        station=_resolve(header, options.station, "station", 3),
+        accuracy=_resolve(header, options.accuracy, "accuracy", len(header.names)),
+        is_position=not options.measurement,
         input=_resolve(header, options.input, "input", len(header.names)),
     )
     if len(set(roles.track + roles.time + roles.position)) < len(roles.track + roles.time + roles.position):
@@ -50,6 +55,8 @@ def choose_columns(table: Table, options: Options) -> Roles:
     roles.geographic = sorted(axes) == ["latitude", "longitude"] if options.geographic is None else options.geographic
     if roles.geographic and len(roles.position) < 2:
         raise InputError("data.geographic needs two columns; give data.columns.position=[latitude,longitude].")
+    if roles.station and (roles.geographic or any(header.parsed[index].axis == "latitude" for index in roles.station)):
+        raise InputError("data.columns.station takes coordinates in a plane; convert latitude and longitude first.")
     return roles
 
 

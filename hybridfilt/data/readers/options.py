@@ -29,8 +29,15 @@ class Options:
     day_first: bool | None = None
     time_unit: str | None = None
     geographic: bool | None = None
+    measurement: tuple[Key, ...] | None = None
+    station: tuple[Key, ...] | None = None
+    accuracy: tuple[Key, ...] | None = None
 
     def __post_init__(self) -> None:
+        if self.measurement:
+            if self.position is not None or self.geographic:
+                raise InputError("data.columns.measurement takes the place of a position; give only one of the two.")
+            self.position, self.geographic = self.measurement, False
         if self.dt is not None and (
             isinstance(self.dt, bool) or not isinstance(self.dt, Real) or not 0 < self.dt < math.inf
         ):
@@ -60,7 +67,8 @@ class Options:
     @property
     def named(self) -> list[Key]:
         """Every column that the caller asked for."""
-        return [key for role in (self.track, self.time, self.position, self.input) for key in role or ()]
+        roles = (self.track, self.time, self.position, self.input, self.station, self.accuracy)
+        return [key for role in roles for key in role or ()]
 
 
 def keys(given: object, role: str) -> tuple[Key, ...] | None:

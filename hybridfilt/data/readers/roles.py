@@ -13,6 +13,8 @@ class Roles:
         position: x, y and z, or latitude, longitude and height.
         size: The width and height of a box whose top left corner is ``position``.
         input: The control inputs.
+        station, accuracy: Where the sensor stood for a row, and the standard deviation of what it measured.
+        is_position: False if ``position`` holds other measurements.
         geographic: Whether ``position`` starts with latitude and longitude.
         position_units: What the format says about each position column, where its name says nothing.
         time_unit: Likewise for time.
@@ -23,11 +25,19 @@ class Roles:
     position: list[int] = field(default_factory=list)
     size: list[int] = field(default_factory=list)
     input: list[int] = field(default_factory=list)
+    station: list[int] = field(default_factory=list)
+    accuracy: list[int] = field(default_factory=list)
+    is_position: bool = True
     geographic: bool = False
     position_units: tuple[str, ...] = ("", "", "")
     time_unit: str = ""
 
     @property
+    def given(self) -> list[int]:
+        """The columns of numbers that come with each measurement."""
+        return self.input + self.station + self.accuracy
+
+    @property
     def used(self) -> list[int]:
         """Every column that has a role."""
-        return self.track + self.time + self.position + self.size + self.input
+        return self.track + self.time + self.position + self.size + self.given

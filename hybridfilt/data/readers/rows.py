@@ -22,7 +22,10 @@ _TO_DEGREES = {"rad": 180 / np.pi, "degE7": 1e-7, "semicircles": 180 / 2**31}
 
 @dataclass(frozen=True)
 class Rows:
-    """One source's rows in file order. ``position`` starts with latitude and longitude if ``geographic``."""
+    """One source's rows in file order. ``position`` starts with latitude and longitude if ``geographic``.
+
+    ``control`` holds the inputs, then the station and then the accuracy.
+    """
 
     names: list[str]
     track: Integers
@@ -45,7 +48,7 @@ def read_rows(table: Table, options: Options) -> Rows:
     roles = choose_columns(table, options)
     _drop_unplaced(table, roles)
     _require_rows(table)
-    numbers = Numbers(table, roles.time + roles.position + roles.size + roles.input, options.decimal)
+    numbers = Numbers(table, roles.time + roles.position + roles.size + roles.given, options.decimal)
     names, track = labels.read_labels(table, roles.track)
     if roles.time:
         times = read_times(table, roles, numbers, options)
@@ -54,13 +57,15 @@ def read_rows(table: Table, options: Options) -> Rows:
         table.notes.append("There is no time column, so the rows are equal steps in file order.")
         if BLANK in table.dropped:
             table.notes.append("Blank rows do not count as steps; write NaN where a measurement is missing.")
-    position, unit = _read_position(table, roles, numbers)
+    position, unit = (_read_position if roles.is_position else _read_measurement)(table, roles, numbers)
     if table.format == TRACKMATE_SPOTS and roles.track:
         names, track = _split_divisions(table, names, track, times.elapsed(), position)
-    elif options.track is None and roles.time and not roles.track:
+    elif options.track is None and roles.time and not roles.track and roles.is_position:
         check_one_track(table, roles, times.elapsed(), position)
     control = _read_control(table, roles, numbers, track, times)
-    by_role = {"track": roles.track, "time": roles.time, "position": roles.position + roles.size, "input": roles.input}
+    measured = {"position" if roles.is_position else "measurement": roles.position + roles.size}
+    by_role = {"track": roles.track, "time": roles.time, **measured, "input": roles.input}
+    by_role |= {role: found for role, found in (("station", roles.station), ("accuracy", roles.accuracy)) if found}
     columns = {role: tuple(table.header.names[index] for index in found) for role, found in by_role.items()}
     format = f"{table.format} ({table.form})" if table.form else table.format
     account = format, columns, table.notes, table.dropped, table.place
@@ -118,6 +123,19 @@ def _read_position(table: Table, roles: Roles, numbers: Numbers) -> tuple[Floats
     return position, unit
 
 
+def _read_measurement(table: Table, roles: Roles, numbers: Numbers) -> tuple[Floats, str]:
+    values, units = np.column_stack([numbers.floats(index) for index in roles.position]), set()
+    for column, index in enumerate(roles.position):
+        name, unit = table.header.names[index], table.header.parsed[index].unit
+        if np.isnan(values[:, column]).all():
+            raise InputError(f"{name} has no numbers; choose other columns with data.columns.measurement.")
+        if unit == "deg":
+            values[:, column] = np.radians(values[:, column])
+            table.notes.append(f"{name} is converted from degrees to radians.")
+        units.add("" if unit == "deg" else unit)
+    return values, units.pop() if len(units) == 1 else ""
+
+
 def _check_degrees(table: Table, roles: Roles, position: Floats, units: list[str]) -> None:
     for axis, (what, bound) in enumerate((("latitude", 90), ("longitude", 360))):
         position[:, axis] *= _TO_DEGREES.get(units[axis], 1.0)
@@ -135,22 +153,23 @@ def _check_degrees(table: Table, roles: Roles, position: Floats, units: list[str
 
 def _read_control(table: Table, roles: Roles, numbers: Numbers, track: Integers, times: Times) -> Floats | None:
     """Inputs; a blank one holds the value before it, as loggers that write only changes mean it to."""
-    if not roles.input:
+    if not roles.given:
         return None
-    control = np.column_stack([numbers.floats(index) for index in roles.input])
+    control = np.column_stack([numbers.floats(index) for index in roles.given])
     for column in np.flatnonzero(np.isnan(control).any(axis=0)).tolist():
-        order = times.order(track)
+        order, index = times.order(track), roles.given[column]
+        role = "input" if index in roles.input else "station" if index in roles.station else "accuracy"
         blank = np.isnan(control[order, column])
         first = np.diff(track[order], prepend=-1) != 0
         if (blank & first).any():
             raise InputError(
                 f"{table.place} {table.rows[order[(blank & first).argmax()]]} starts a track without a value in "
-                f"{table.header.names[roles.input[column]]}; fill it in, or change data.columns.input."
+                f"{table.header.names[index]}; fill it in, or change data.columns.{role}."
             )
         control[order, column] = control[
             order[np.maximum.accumulate(np.where(blank, 0, np.arange(len(order))))], column
         ]
-        name = table.header.names[roles.input[column]]
+        name = table.header.names[index]
         table.notes.append(f"Blank cells in {name} hold the value before them: {blank.sum():,}.")
     return control
 

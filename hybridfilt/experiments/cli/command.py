@@ -26,9 +26,12 @@ Examples:
 
 Keys:
   experiment, method      the job, and the filter that it uses
+  physics, sensor, network, filter
+                          a name, or '{{_target_: my_file.MyClass}}' with code=my_file.py
   data.dt                 the time between frames
-  data.columns.track      also .time, .position and .input, where columns are not recognised
+  data.columns.track      also .time, .position, .input, .measurement, .station and .accuracy
   horizon, fit_fraction   rows to forecast ahead; the leading share of each track that may tune settings
+  lead                    in place of horizon, a fixed time to forecast ahead
   seed, runs, variant     for studies
   trainer.NAME            any argument of Lightning's Trainer: accelerator, devices, strategy, ...
   hydra.run.dir           where the results go (default: a dated folder under outputs/)

@@ -18,7 +18,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import OmegaConfBaseException
 
 from hybridfilt.core.errors import InputError
@@ -27,6 +27,7 @@ from hybridfilt.experiments.cli import faults, terminal
 from hybridfilt.experiments.cli.folder import ERROR, RECORD, locked
 
 _GROUPS = ("experiment", "method", "data", "trainer")
+_PARTS = ("physics", "sensor", "network", "filter")  # groups that also take a {_target_: ...} of the user's own
 
 
 class _Failed(float):
@@ -109,14 +110,14 @@ def _postponed(overrides: list[str]) -> list[str]:
     Hydra would otherwise look for their keys in the default method and experiment, which may not have them.
     """
     parsed = OverridesParser.create().parse_overrides(overrides)
-    if not any(item.key_or_group in _GROUPS and item.is_sweep_override() for item in parsed):
+    if not any(item.key_or_group in (*_GROUPS, *_PARTS) and item.is_sweep_override() for item in parsed):
         return overrides
     return [
         text
         if item.is_sweep_override()
         or item.is_hydra_override()
         or item.is_delete()
-        or item.key_or_group in (*_GROUPS, "overwrite", "resume")
+        or item.key_or_group in (*_GROUPS, *_PARTS, "overwrite", "resume")
         else f"{text.replace('=', '=choice(', 1)})"
         for text, item in zip(overrides, parsed, strict=True)
     ]
@@ -148,7 +149,11 @@ def _run(file: str | None, config: DictConfig) -> float:
             raise InputError(f"experiment={chosen['experiment']} has no choice of method; leave out method=.")
     if file is not None:
         config.data.path = _literal(file)
-    settings.check(config, compose("config", _choices(overrides)), str(chosen["experiment"]))
+    with open_dict(config):
+        config.job.given = [_key(override) for override in _overrides(hydra, "task")]
+    defaults = compose("config", _choices(overrides))
+    _check_parts(config, defaults, hydra.runtime.choices, overrides)
+    settings.check(config, defaults, str(chosen["experiment"]))
     if hydra.mode == RunMode.MULTIRUN and _key_absent("seed", overrides):
         config.seed += hydra.job.num
     if config.resume and _key_absent("hydra.run.dir", overrides) and hydra.mode == RunMode.RUN:
@@ -156,6 +161,22 @@ def _run(file: str | None, config: DictConfig) -> float:
 
     with contextlib.chdir(hydra.runtime.cwd):
         return _load_runner()(config, chosen, Path(hydra.runtime.output_dir), brief=hydra.mode == RunMode.MULTIRUN)
+
+
+def _check_parts(config: DictConfig, defaults: DictConfig, choices: Any, overrides: list[str]) -> None:
+    """Refuse a part that the experiment has no use for, or that its own file would override."""
+    for key in _PARTS:
+        unused = not config.job.takes_parts and defaults[key] in (None, {"hidden": None})
+        if unused and config[key] != defaults[key]:
+            raise InputError(f"experiment={choices['experiment']} does not use {key}; leave it out.")
+        if choices.get(key) not in (None, "default") and _key_absent(f"{key}._target_", overrides):
+            alone = compose(
+                "config", [f"{key}={choices[key]}", *(item for item in overrides if _key(item) == "hydra.searchpath")]
+            )
+            if config[key] is None or config[key].get("_target_") != alone[key].get("_target_"):
+                raise InputError(
+                    f"experiment={choices['experiment']} sets its own {key}; leave out {key}={choices[key]}."
+                )
 
 
 @functools.cache
@@ -184,6 +205,8 @@ def _normalise(override: str) -> str:
     key, equals, value = override.partition("=")
     if key.startswith("trainer."):
         key = f"++{key}"
+    if key.lstrip("+") in _PARTS and (value == "null" or value.startswith("{")):
+        return f"++{key.lstrip('+')}={'{_target_: null}' if value == 'null' else value}"
     try:
         [parsed] = OverridesParser.create().parse_overrides([override])
         if key in _GROUPS and not parsed.is_sweep_override() and not isinstance(parsed.value(), str):

@@ -5,13 +5,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, SupportsFloat
 
-from hybridfilt.core.errors import InputError
+from hybridfilt.core.errors import InputError, unknown
 from hybridfilt.data import Tracks, write_states
 from hybridfilt.experiments.cli.folder import METRICS, REPORT, STATES, write_json
 from hybridfilt.experiments.job import Outcome
 from hybridfilt.experiments.report.events import EventLog
 from hybridfilt.experiments.report.page import Section, Table, write_page
-from hybridfilt.experiments.settings import flatten, unknown
+from hybridfilt.experiments.settings import flatten
 
 
 def write_results(

@@ -8,13 +8,13 @@ import torch
 from omegaconf import DictConfig
 from torch import Tensor
 
-from hybridfilt.core.errors import FilterWarning, InputError
+from hybridfilt.core.errors import FilterWarning, InputError, unknown
 from hybridfilt.core.part import select_tracks
 from hybridfilt.experiments.job import Context, Outcome
 from hybridfilt.experiments.memory import peak_bytes
 from hybridfilt.experiments.report import plots
 from hybridfilt.experiments.report.page import Plot, Section, Table
-from hybridfilt.experiments.settings import in_range, unknown
+from hybridfilt.experiments.settings import in_range
 from hybridfilt.experiments.tasks import Task, TaskResult
 from hybridfilt.filters.apbm.dense import APBM
 from hybridfilt.filters.apbm.low_rank import LowRankAPBM

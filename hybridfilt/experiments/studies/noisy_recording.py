@@ -7,7 +7,6 @@ from torch import Tensor
 from hybridfilt.core.errors import InputError
 from hybridfilt.data import Tracks
 from hybridfilt.experiments.job import Context, Outcome
-from hybridfilt.experiments.jobs.track.banks import speed_uncertainty
 from hybridfilt.experiments.report import plots
 from hybridfilt.experiments.report.page import Plot, Section, Table
 from hybridfilt.experiments.settings import in_range
@@ -17,6 +16,7 @@ from hybridfilt.filters.gaussian.kalman import KalmanFilter
 from hybridfilt.filters.gaussian.robust import RobustFilter, Uncertainty
 from hybridfilt.filters.gaussian.strong_tracking import StrongTrackingFilter
 from hybridfilt.filters.imm.presets import mafimme, noise_bank
+from hybridfilt.learning.tracking.banks import speed_uncertainty
 from hybridfilt.learning.tuning import forecast_errors, tune_physics
 from hybridfilt.models.model import Model
 
@@ -61,7 +61,10 @@ def run_on_recording(config: DictConfig, context: Context, tracks: Tracks) -> Ou
         return predict
 
     model = physics.model(clean)
-    filters = {"physics_tuned": KalmanFilter(model), **contenders(model, speed_uncertainty(physics, clean, step))}
+    filters = {
+        "physics_tuned": KalmanFilter(model),
+        **contenders(model, speed_uncertainty(physics.sensor_noise, model.dynamics.size, step)),
+    }
     results = context.run_tasks({name: task(estimator) for name, estimator in filters.items()}, runs)
     errors = {name: result.values["error"] for name, result in results.items()}
     means = {name: error[1:].nanmean() for name, error in errors.items()}

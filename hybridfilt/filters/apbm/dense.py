@@ -5,7 +5,7 @@ moves nonlinearly, so only its rows need cubature; the sensor sees only ``x``; a
 """
 
 import copy
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from typing import Any
 
 import torch
@@ -249,13 +249,20 @@ class APBM(GaussianFilter):
         covariance = _less(covariance, weighted, solved[..., :-1, :].mT)
         return belief.with_moments(wrap(batch_last(mean, 1), self._angle_mask()), batch_last(covariance, 2))
 
+    def _moved(self, belief: Any, shift: Tensor) -> Any:
+        shifts = torch.cat([shift] * self._hybrid.lags)
+        mean = join([belief.mean[: self._carried] + shifts[: self._carried], belief.mean[self._carried :]], 0)
+        memory = None if belief.memory is None else belief.memory + shifts[self._carried :]
+        return belief._replace(mean=mean, memory=memory)
+
     def _outlook(self, belief: Any) -> Any:
         return Belief(belief.mean, belief.mean[:0], belief.memory)
 
-    def _look_ahead(self, outlook: Any, frames: Sequence[Frame]) -> Tensor:
-        for frame in frames:
-            newest = wrap(self._newest(outlook.mean, outlook.memory, frame), frame.dynamics.angles)
-            outlook = Belief(self._shifted(outlook.mean, newest), outlook.covariance, self._remembered(outlook))
+    def _carry_on(self, outlook: Any, frame: Frame) -> Any:
+        newest = wrap(self._newest(outlook.mean, outlook.memory, frame), frame.dynamics.angles)
+        return Belief(self._shifted(outlook.mean, newest), outlook.covariance, self._remembered(outlook))
+
+    def _expected(self, outlook: Any) -> Tensor:
         return outlook.mean[: len(self.names)]
 
 

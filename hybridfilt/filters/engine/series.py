@@ -1,7 +1,7 @@
 """A batch of measurement sequences, checked and laid out for a loop over time."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -40,6 +40,7 @@ class Series(NamedTuple):
     steps: Steps
     lengths: Tensor | None = None
     infinite: Tensor | None = None  # (time, tracks): where a measurement was left out for being infinite
+    onward: Steps | None = None  # the steps with one more, which stands for all beyond the last row
 
     @property
     def length(self) -> int:
@@ -49,9 +50,31 @@ class Series(NamedTuple):
     def tracks(self) -> int:
         return self.readings.values.shape[-1]
 
+    def during(self, times: slice) -> "Series":
+        """The rows in ``times``, which has a start and a stop."""
+        readings = during(self.readings, times)
+        lengths = None if self.lengths is None else (self.lengths - times.start).clamp(0, times.stop - times.start)
+        return Series(readings, self.steps.during(times), lengths)
+
+    def later(self, ahead: int, times: slice) -> Steps:
+        """For each row in ``times``, the step ``ahead`` steps later."""
+        steps, count = (self.steps, self.length) if self.onward is None else (self.onward, self.length + 1)
+        return steps.during(
+            (torch.arange(times.start, times.stop, device=steps.dt.device) + ahead).clamp_max(count - 1)
+        )
+
     def reading(self, time: int) -> Reading:
         values, observed = self.readings
         return Reading(values.select(-2, time), None if observed is None else observed.select(-2, time))
+
+
+@runtime_checkable
+class Recorded(Protocol):
+    """What a filter needs of `Tracks`."""
+
+    def padded(self) -> tuple[Tensor, Tensor, Tensor | None, Tensor]: ...
+
+    def continued(self) -> tuple[Tensor, Tensor | None]: ...
 
 
 def can_inspect(tensor: Tensor) -> bool:

@@ -1,6 +1,6 @@
 """What all Gaussian filters share: their belief, and the predict and update steps."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import torch
@@ -132,9 +132,10 @@ class GaussianFilter(Filter):
     def _outlook(self, belief: Any) -> Any:
         return belief.mean
 
-    def _look_ahead(self, outlook: Any, frames: Sequence[Frame]) -> Tensor:
-        for frame in frames:
-            outlook = wrap(frame.dynamics(outlook), frame.dynamics.angles)
+    def _carry_on(self, outlook: Any, frame: Frame) -> Any:
+        return wrap(frame.dynamics(outlook), frame.dynamics.angles)
+
+    def _expected(self, outlook: Any) -> Tensor:
         return outlook[: len(self.names)]
 
     def _transition(self, belief: Any, frame: Frame) -> tuple[Projection, Tensor]:
@@ -150,8 +151,11 @@ class GaussianFilter(Filter):
         """Whether to treat time as a batch."""
         return False
 
-    def _smooth(self, belief: Any, series: Series) -> tuple[Any, Record]:
-        return smooth(self, belief, series)
+    def _smooth_back(self, last: Any, filtered: Any, series: Series) -> Record:
+        return smooth(self, last, filtered, series)
+
+    def _moved(self, belief: Any, shift: Tensor) -> Any:
+        return belief._replace(mean=belief.mean + torch.cat([shift] * self.model.dynamics.lags))
 
 
 def weigh(projection: Projection, frame: Frame, reading: Reading, noise: Tensor) -> Weighing:

@@ -28,12 +28,11 @@ class Reversal(NamedTuple):
     covariance: Tensor
 
 
-def smooth(estimator: "GaussianFilter", belief: Any, series: Series) -> tuple[Any, Record]:
-    belief, record = estimator._loop(belief, series, lambda belief: {"belief": belief})
-    filtered, last = record.pop("belief"), Gaussian(belief.mean, belief.covariance)
+def smooth(estimator: "GaussianFilter", belief: Any, filtered: Any, series: Series) -> Record:
+    last = Gaussian(belief.mean, belief.covariance)
     smoother = Smoother(_prepare, _step_back, lambda prepared: prepared, len(last.mean) ** 2)
     scan = functools.partial(_in_parallel, estimator, last, filtered, series) if estimator._scans(series) else None
-    return belief, record | walk_back(estimator, smoother, last, filtered, series, scan)[1]
+    return walk_back(estimator, smoother, last, filtered, series, scan)[1]
 
 
 def _prepare(estimator: "GaussianFilter", belief: Any, frame: Any) -> tuple[Gaussian, Reversal]:

@@ -22,7 +22,7 @@ from hybridfilt.filters.imm.mixing import Union
 from hybridfilt.filters.imm.smoother import smooth_bank
 from hybridfilt.filters.results import ModeEstimate, State
 from hybridfilt.models.steps import Steps
-from hybridfilt.models.transitions import Transitions, as_transitions
+from hybridfilt.models.transitions import NestedTransitions, Transitions, as_transitions
 
 
 class BankBelief(NamedTuple):
@@ -43,6 +43,8 @@ class IMM(Filter):
     Members may be of any kind and state size; components are matched by name. Neighbours of the same kind run as one
     batch. The estimate covers all members' components, each averaged over the modes that have it.
 
+    A member may be a bank itself. Its modes then become modes of this one, named ``outer_inner``.
+
     Args:
         members: the filters. They must take the same measurements.
         transitions: `Transitions`, a matrix, or the probability of staying in a mode for one step.
@@ -51,21 +53,24 @@ class IMM(Filter):
 
     def __init__(
         self,
-        members: Sequence[GaussianFilter],
+        members: "Sequence[GaussianFilter | IMM]",
         transitions: Transitions | Values = 0.9,
         *,
         modes: Sequence[str] | None = None,
     ) -> None:
         super().__init__()
         members = list(members)
-        if not members or not all(isinstance(member, GaussianFilter) for member in members):
+        if not members or not all(isinstance(member, GaussianFilter | IMM) for member in members):
             raise InputError("the members of an IMM are one or more Gaussian filters, such as KalmanFilter(model)")
         if len({member._measurement_size for member in members}) > 1:
             raise InputError("the members' sensors differ in size, but all must take the same measurements")
-        self.members, self.transitions = nn.ModuleList(members), as_transitions(transitions, len(members))
-        self.modes = tuple(f"mode_{index}" for index in range(len(members))) if modes is None else tuple(modes)
-        if len(set(self.modes)) != len(members):
-            raise InputError(f"modes must be {len(members)} different names, one for each member; got {self.modes}")
+        modes = tuple(f"mode_{index}" for index in range(len(members))) if modes is None else tuple(modes)
+        if not len(set(modes)) == len(modes) == len(members):
+            raise InputError(f"modes must be {len(members)} different names, one for each member; got {modes}")
+        self._assemble(*_flattened(members, as_transitions(transitions, len(members)), modes))
+
+    def _assemble(self, members: list[GaussianFilter], transitions: Transitions, modes: tuple[str, ...]) -> None:
+        self.members, self.transitions, self.modes = nn.ModuleList(members), transitions, modes
         self.names = tuple(dict.fromkeys(name for member in members for name in member.names))
         self.angles = tuple(dict.fromkeys(name for member in members for name in member.angles))
         self._measurement_size = members[0]._measurement_size
@@ -96,8 +101,15 @@ class IMM(Filter):
         """Estimate each step's state and mode from all measurements, and the most likely sequence of modes."""
         return ModeEstimate(**self._on_sequence(IMM._smooth, measurements, dt, control, state, lengths))
 
-    def _smooth(self, belief: Any, series: Series) -> tuple[Any, Record]:
-        return smooth_bank(self, belief, series)
+    def _smooth_back(self, last: Any, filtered: Any, series: Series) -> Record:
+        return smooth_bank(self, last, filtered, series)
+
+    def _moved(self, belief: Any, shift: Tensor) -> BankBelief:
+        groups = []
+        for leader, group in zip(self._leaders(), belief.groups, strict=True):
+            own = torch.stack([shift[self.names.index(name)] for name in leader.names])
+            groups.append(leader._moved(group, own.unsqueeze(-2)))
+        return belief._replace(groups=tuple(groups))
 
     def _block(self, record: Any, times: slice) -> Any:
         return tree_map(lambda leaf: leaf[..., times, :].transpose(-2, -3).contiguous(), record)
@@ -183,6 +195,22 @@ class IMM(Filter):
         probabilities = log_probabilities.exp()
         mean, covariance = self._union.combine(modes, probabilities)
         return {"mean": mean, "covariance": covariance, "mode_probabilities": probabilities.movedim(-2, 0)}
+
+
+def _flattened(
+    members: Sequence[GaussianFilter | IMM], transitions: Transitions, modes: tuple[str, ...]
+) -> tuple[list[GaussianFilter], Transitions, tuple[str, ...]]:
+    """A bank of banks as one bank, with a mode for each pair of an outer and an inner mode."""
+    filters: list[Any] = []
+    names: list[str] = []
+    for mode, member in zip(modes, members, strict=True):
+        filters += member.members if isinstance(member, IMM) else [member]
+        names += [f"{mode}_{inner}" for inner in member.modes] if isinstance(member, IMM) else [mode]
+    if any(isinstance(member, IMM) for member in members):
+        inner = [member.transitions if isinstance(member, IMM) else Transitions([[1.0]]) for member in members]
+        shared = len({getattr(member, "modes", None) for member in members}) == 1
+        transitions = NestedTransitions(transitions, inner, shared)
+    return filters, transitions, tuple(names)
 
 
 def safe_log(probabilities: Tensor) -> Tensor:

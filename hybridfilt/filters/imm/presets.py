@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from typing import Any
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.settings import Values
@@ -11,7 +12,7 @@ from hybridfilt.filters.imm.bank import IMM
 from hybridfilt.models.transitions import Transitions
 
 
-def mafimme(member: GaussianFilter, transitions: Transitions | Values = 0.9) -> IMM:
+def mafimme(member: GaussianFilter | IMM, transitions: Transitions | Values = 0.9) -> IMM:
     """The multiple-adaptive-factor IMM of Sun et al. (2024): ``member`` plain, and under each of the four factors.
 
     The paper's member is a `RobustFilter`, but any Gaussian filter that takes an ``adaptation`` serves.
@@ -21,18 +22,21 @@ def mafimme(member: GaussianFilter, transitions: Transitions | Values = 0.9) -> 
 
 
 def noise_bank(
-    member: GaussianFilter, scales: Sequence[float] = (1, 4, 16, 64, 256), transitions: Transitions | Values = 0.9
+    member: GaussianFilter | IMM, scales: Sequence[float] = (1, 4, 16, 64, 256), transitions: Transitions | Values = 0.9
 ) -> IMM:
     """An IMM over noise levels: ``member`` with its sensor's variance times each of ``scales``.
 
-    The result's ``noise_scale`` is the level over time.
+    The result's ``noise_scale`` is the level over time. ``member`` may be a bank of motion modes.
     """
     members = [_with_adaptation(member, Scaled(scale)) for scale in scales]
     return IMM(members, transitions, modes=[f"noise_x{scale:g}" for scale in scales])
 
 
-def _with_adaptation(member: GaussianFilter, adaptation: Adaptation | None) -> GaussianFilter:
+def _with_adaptation(member: Any, adaptation: Adaptation | None) -> GaussianFilter | IMM:
     """A filter that shares all of ``member`` but its adaptation."""
+    if isinstance(member, IMM):
+        inner = [_with_adaptation(each, adaptation) for each in member.members]
+        return IMM(inner, member.transitions, modes=member.modes)
     if not isinstance(member, GaussianFilter) or member.adaptation is not None:
         raise InputError("the member must be a Gaussian filter without an adaptation, as the bank sets its own")
     clone = copy.copy(member)

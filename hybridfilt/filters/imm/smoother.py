@@ -163,14 +163,13 @@ def _weigh_pairs(now: _Prepared, information: Tensor, pull: Tensor) -> tuple[_Pa
     return _Pairs(log_weights, matvec(spread, surprise), linalg.gram(spread)), proper
 
 
-def smooth_bank(bank: "IMM", belief: Any, series: Series) -> tuple[Any, Record]:
-    belief, record = bank._loop(belief, series, lambda belief: {"belief": belief})
+def smooth_bank(bank: "IMM", belief: Any, filtered: Any, series: Series) -> Record:
     unscored = torch.zeros_like(belief.log_probabilities)
-    (first, best), smoothed = backward_pass(bank, record.pop("belief"), series, _describe_move, unscored)
+    (first, best), smoothed = backward_pass(bank, filtered, series, _describe_move, unscored)
     start, successors = (first.log_probabilities.detach() + best).argmax(-2, keepdim=True), smoothed.pop("successors")
     path = bank._runner.run("path of modes", bank, Walk(_follow, start, None, successors, series.length))[1]
     pairs = during(smoothed["pair_probabilities"], slice(-1))
-    return belief, record | smoothed | {"pair_probabilities": pairs, "modes": path}
+    return smoothed | {"pair_probabilities": pairs, "modes": path}
 
 
 def _describe_move(bank: "IMM", best: Tensor, step: BackwardStep) -> tuple[Tensor, Record]:

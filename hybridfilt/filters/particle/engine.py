@@ -220,15 +220,22 @@ class Engine(Filter):
             parameters[unknown.name] = unknown.posterior(self.models, cloud.unknowns, weights, self.confidence)
         return {"effective_size": weights.square().sum(0).reciprocal(), "parameters": parameters}
 
+    def _moved(self, belief: Cloud, shift: Tensor) -> Cloud:
+        shifts = torch.cat([shift] * (len(belief.points) // len(shift)))
+        return belief._replace(points=belief.points + shifts.view(len(shifts), *[1] * (belief.points.ndim - 2), -1))
+
     def _outlook(self, belief: Cloud) -> Outlook:
         return outlook_of(self._proposal.flattened(belief), belief.learned, len(self.modes), self._angles())
 
     @torch.no_grad()
-    def _look_ahead(self, outlook: Outlook, frames: Sequence[Frame]) -> Tensor:
+    def _carry_on(self, outlook: Outlook, frame: Frame) -> Outlook:
         outlook = tree_map(lambda leaf: leaf.unsqueeze(-2), outlook)
-        for frame in frames:
-            outlook = outlook.advanced(frame, self._modes.motions(self.models, frame, outlook.unknowns))
-        return outlook.mean(self._angles())[: len(self.names)].squeeze(-2)
+        outlook = outlook.advanced(frame, self._modes.motions(self.models, frame, outlook.unknowns))
+        return tree_map(lambda leaf: leaf.squeeze(-2), outlook)
+
+    @torch.no_grad()
+    def _expected(self, outlook: Outlook) -> Tensor:
+        return outlook.mean(self._angles())[: len(self.names)]
 
     @torch.no_grad()
     def _smooth(self, belief: Cloud, series: Series) -> tuple[Cloud, Record]:

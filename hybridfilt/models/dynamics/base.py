@@ -1,13 +1,15 @@
 """How a state moves over one step: the base class, linear dynamics, and the user's own function."""
 
+import warnings
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from hybridfilt.core.angles import angle_mask
-from hybridfilt.core.errors import InputError
-from hybridfilt.core.settings import MATRIX, VECTOR, Values, as_tensor, check_count
+from hybridfilt.core.errors import FilterWarning, InputError
+from hybridfilt.core.part import reference_tensor
+from hybridfilt.core.settings import MATRIX, POSITIVE, VECTOR, Values, as_tensor, check_count
 from hybridfilt.models.functions import Function, adopt, call, check_output, keywords_of, value_and_jacobian
 from hybridfilt.models.noisy import Names, NoisyPart
 
@@ -26,6 +28,8 @@ class Dynamics(NoisyPart):
         lags: how many states the next one depends on. The full state stacks them, newest first.
     """
 
+    recorded_dt: float | None = None  # the usual step of the data that the dynamics were learned on, if known
+
     def __init__(self, names: Names, noise: Values = None, angles: Sequence[str] = (), lags: int = 1) -> None:
         super().__init__(names, angles, "x")
         self.lags = check_count(lags, "lags")
@@ -34,11 +38,48 @@ class Dynamics(NoisyPart):
         if noise is not None or type(self).covariance is Dynamics.covariance:
             self._declare_noise(noise, self.size)
 
-    def forward(self, state: Tensor, dt: float | Tensor = 1.0, control: Tensor | None = None) -> Tensor:
-        """The expected next state ``(..., n)``. ``dt`` is a number or ``(...)``; ``control``, ``(..., inputs)``."""
+    def forward(self, state: Tensor, dt: float | Tensor | None = None, control: Tensor | None = None) -> Tensor:
+        """The expected next state ``(..., n)``. ``control`` is ``(..., inputs)``.
+
+        ``dt`` is a number or ``(...)``, and 1 if left out. That gets a warning where ``recorded_dt`` is another step.
+        """
+        dt = self._given_or_one(dt)
         if state.shape[-1] != self.state_size:
-            raise InputError(f"the state must have {self.state_size} components; got shape {tuple(state.shape)}")
+            cure = "; state_from makes it from recent rows" if self.lags > 1 else ""
+            raise InputError(f"the state must have {self.state_size} components; got shape {tuple(state.shape)}{cure}")
         return self.advance(state, as_tensor(dt, "dt", state).unsqueeze(-1), control)
+
+    def state_from(self, rows: Values, dt: float | None = None) -> Tensor:
+        """The full state ``(..., state_size)`` after some ``rows`` ``(..., time, size)``, oldest first.
+
+        Rows of filtered states serve best. If the state is positions and velocities, rows of positions will do: each
+        velocity is then the difference from the row before, over ``dt``, which is ``recorded_dt`` by default. Lags
+        that the rows do not reach repeat the oldest state.
+        """
+        rows, axes = as_tensor(rows, "rows", reference_tensor(self)), self.size // 2
+        is_motion = self.names == tuple(prefix + axis for prefix in ("", "v") for axis in "xyz"[:axes])
+        if is_motion and rows.ndim > 1 and rows.shape[-1] == axes and rows.shape[-2] > 1:
+            step = self.recorded_dt if dt is None else dt
+            if step is None or not step > 0:
+                raise InputError("rows of positions need dt, the time between them, above 0")
+            rows = torch.cat([rows[..., 1:, :], rows.diff(dim=-2) / step], -1)
+        elif rows.ndim < 2 or rows.shape[-1] != self.size or not rows.shape[-2]:
+            positions = f", or at least two rows of {axes} coordinates" * is_motion
+            raise InputError(f"rows must be (..., time, {self.size}){positions}; got shape {tuple(rows.shape)}")
+        elif dt is not None:
+            raise InputError("dt is for rows of positions; with whole states, leave it out")
+        newest_first = (rows.shape[-2] - 1 - torch.arange(self.lags, device=rows.device)).clamp_min(0)
+        return rows[..., newest_first, :].flatten(-2)
+
+    def _given_or_one(self, dt: float | Tensor | None) -> float | Tensor:
+        if dt is None and self.recorded_dt not in (None, 1.0):
+            warnings.warn(
+                f"these dynamics were learned on steps of {self.recorded_dt:g}, but without dt a step is 1; "
+                f"pass dt={self.recorded_dt:g}",
+                FilterWarning,
+                stacklevel=5,
+            )
+        return 1.0 if dt is None else dt
 
     def advance(self, state: Tensor, dt: Tensor, control: Tensor | None) -> Tensor:
         """``f``, as ``(..., n)``."""
@@ -157,6 +198,24 @@ class FunctionDynamics(Dynamics):
         given = state if self.lags == 1 else state.unflatten(-1, (self.lags, self.size))
         newest = call(self.function, self._keywords, given, dt=dt, control=control)
         return push(check_output(newest, state.shape[:-1], self.size, "the dynamics function"), state)
+
+
+class Adjusted(Dynamics):
+    """``dynamics`` with its noise times ``noise``. If ``inputs`` is given, it gets only that much of the control."""
+
+    def __init__(self, dynamics: Dynamics, noise: Values = 1.0, inputs: int | None = None) -> None:
+        super().__init__(dynamics.names, None, dynamics.angles, dynamics.lags)
+        self.dynamics, self.inputs = dynamics, inputs
+        self._declare("noise", noise, POSITIVE)
+
+    def _own(self, control: Tensor | None) -> Tensor | None:
+        return control if control is None or self.inputs is None else control[..., : self.inputs]
+
+    def advance(self, state: Tensor, dt: Tensor, control: Tensor | None) -> Tensor:
+        return self.dynamics.advance(state, dt, self._own(control))
+
+    def covariance(self, dt: Tensor, control: Tensor | None) -> Tensor:
+        return self.noise[..., None, None] * self.dynamics.covariance(dt, self._own(control))
 
 
 def push(newest: Tensor, state: Tensor) -> Tensor:

@@ -22,7 +22,8 @@ class VelocityFeatures(Part):
 
     The input is ``(..., lags, 2 d)``. The output holds the velocity over ``speed``; then its changes between
     `spaced_lags`, newest first, each over ``change`` and the root of the steps that it spans; then, if
-    ``control_scale`` is given, the control less ``control_mean`` over that.
+    ``control_scale`` is given, the control less ``control_mean`` over that. Give ``dimensions`` if further
+    components follow the velocities.
     """
 
     speed: Tensor
@@ -33,9 +34,16 @@ class VelocityFeatures(Part):
     _spans: Tensor
 
     def __init__(
-        self, lags: int, speed: Values, change: Values, control_mean: Values = None, control_scale: Values = None
+        self,
+        lags: int,
+        speed: Values,
+        change: Values,
+        control_mean: Values = None,
+        control_scale: Values = None,
+        dimensions: int | None = None,
     ) -> None:
         super().__init__()
+        self.dimensions = dimensions
         self.lags = check_count(lags, "lags")
         self._declare("speed", speed, POSITIVE)
         self._declare("change", change, POSITIVE)
@@ -48,7 +56,8 @@ class VelocityFeatures(Part):
         self._constant("_spans", chosen.diff().double().sqrt().unsqueeze(-1))
 
     def forward(self, history: Tensor, control: Tensor | None = None) -> Tensor:
-        velocities = history[..., self._chosen, history.shape[-1] // 2 :]
+        axes = self.dimensions or history.shape[-1] // 2
+        velocities = history[..., axes : 2 * axes][..., self._chosen, :]
         changes = (velocities.diff(dim=-2) / self._spans).flatten(-2)
         features = [velocities[..., 0, :] / self.speed[..., None], changes / -self.change[..., None]]
         if self.control_scale is not None:
@@ -66,19 +75,21 @@ class AsAcceleration(Part):
         longest: it acts for at most this long, so that what was learned on short steps is not carried across a gap.
         early: whether it fades to zero over the step instead. Held steady, it can flip the velocity to and fro with no
             effect on the position, where no sensor sees it and an online learner lets it grow.
+        further: how many components follow the velocities. They are left alone.
     """
 
     scale: Tensor
 
-    def __init__(self, scale: Values, longest: float | None = None, *, early: bool = False) -> None:
+    def __init__(self, scale: Values, longest: float | None = None, *, early: bool = False, further: int = 0) -> None:
         super().__init__()
         self._declare("scale", scale, POSITIVE)
-        self.longest, self.early = longest, early
+        self.longest, self.early, self.further = longest, early, further
 
     def forward(self, output: Tensor, dt: Tensor) -> Tensor:
         acting = dt if self.longest is None else dt.clamp_max(self.longest)
         change = output * (self.scale[..., None] * acting)
-        return torch.cat([change * (dt - acting / (3 if self.early else 2)), change], -1)
+        moved = torch.cat([change * (dt - acting / (3 if self.early else 2)), change], -1)
+        return nn.functional.pad(moved, (0, self.further)) if self.further else moved
 
 
 class MotionNetwork(Part):

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.gaussian import full_covariance
+from hybridfilt.core.layout import join_batch_first
 from hybridfilt.core.part import Part
 from hybridfilt.core.settings import POSITIVE, Values, check_count
 from hybridfilt.models.dynamics.base import Dynamics
@@ -142,8 +143,7 @@ def recurrent(
 
 
 def _beside(first: Tensor, second: Tensor) -> Tensor:
-    batch = torch.broadcast_shapes(first.shape[:-1], second.shape[:-1])
-    return torch.cat([first.expand(*batch, -1), second.expand(*batch, -1)], -1)
+    return join_batch_first([first, second], -1)
 
 
 def _block_diagonal(first: Tensor, second: Tensor) -> Tensor:

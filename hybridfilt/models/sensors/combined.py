@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from hybridfilt.core.errors import InputError
-from hybridfilt.core.layout import join
+from hybridfilt.core.layout import join_batch_first
 from hybridfilt.models.noisy import NoisyPart
 from hybridfilt.models.sensors.gaussian import Sensor
 
@@ -39,17 +39,17 @@ class CombinedSensor(Sensor):
         return found
 
     def forward(self, state: Tensor, control: Tensor | None = None) -> Tensor:
-        return _joined([sensor(state, control) for sensor, _ in self._members()], -1)
+        return join_batch_first([sensor(state, control) for sensor, _ in self._members()], -1)
 
     def covariance(self, control: Tensor | None) -> Tensor:
         rows = [
             torch.nn.functional.pad(sensor.covariance(control), (own.start, self.size - own.stop))
             for sensor, own in self._members()
         ]
-        return _joined(rows, -2)
+        return join_batch_first(rows, -2)
 
     def _draw(self, state: Tensor, control: Tensor | None, generator: torch.Generator | None) -> Tensor:
-        return _joined([sensor._draw(state, control, generator) for sensor, _ in self._members()], -1)
+        return join_batch_first([sensor._draw(state, control, generator) for sensor, _ in self._members()], -1)
 
     def _check_state(self, size: int) -> None:
         for sensor, _ in self._members():
@@ -59,8 +59,3 @@ class CombinedSensor(Sensor):
 def members_of(sensor: Sensor) -> list[tuple[Sensor, slice]]:
     """The single sensors that make up ``sensor``, each with its components of the measurement."""
     return sensor._members() if isinstance(sensor, CombinedSensor) else [(sensor, slice(0, sensor.size))]
-
-
-def _joined(tensors: list[Tensor], axis: int) -> Tensor:
-    rank = max([tensor.ndim for tensor in tensors])
-    return join([tensor[(None,) * (rank - tensor.ndim)] for tensor in tensors], axis)

@@ -102,6 +102,21 @@ def _check_position(dimensions: int, size: int) -> None:
         raise InputError(f"the sensor reads {dimensions} coordinates, but the state has only {size} components")
 
 
+class RangeSensor(Sensor):
+    """The distance from the origin to the state's first ``dimensions`` components. `FromStation` moves the origin."""
+
+    def __init__(self, dimensions: int, noise: Values) -> None:
+        super().__init__(["range"], noise)
+        self.dimensions = len(motion_names(dimensions, ("",)))
+
+    def forward(self, state: Tensor, control: Tensor | None = None) -> Tensor:
+        squared = state[..., : self.dimensions].square().sum(-1, keepdim=True)
+        return squared.clamp_min(torch.finfo(state.dtype).tiny ** 0.5).sqrt()  # at the origin there is no gradient
+
+    def _check_state(self, size: int) -> None:
+        _check_position(self.dimensions, size)
+
+
 class _BearingSensor(Sensor):
     """A function of the distance from ``location`` to the state's first two components, and the bearing."""
 

@@ -66,7 +66,7 @@ def _var_mean(
     arrays: Arrays, array: Array, axes: Axes = None, unbiased: bool = True, keepdim: bool = False, **options: Any
 ) -> tuple[Array, Array]:
     if isinstance(axes, bool):  # the form without axes
-        axes, unbiased = None, axes
+        return _var_mean(arrays, array, None, axes)
     correction = unbiased if options.get("correction") is None else options["correction"]
     mean = _mean(arrays, array, axes)
     squares = _sum(arrays, arrays.map(lambda x, mean: (x - mean) * (x - mean), array, mean), axes)

@@ -40,9 +40,6 @@ class Kernel:
 
     def __init__(self, program: Program, form: Form) -> None:
         schedule = Schedule(program, form)
-        if not schedule.fits_lanes:
-            form = form.one_at_a_time()
-            schedule = Schedule(program, form)
         source = KernelWriter(schedule, form).source()
         self.function = jit.load(source)
         self.calls_blas = any(map(is_blas, source.symbols))

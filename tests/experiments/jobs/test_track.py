@@ -39,12 +39,13 @@ def test_the_network_beats_the_physics_whatever_the_units_and_without_later_rows
 
     other = table * [60, 1000, 1000] + [0, 5e6, -3e5]
     other.loc[170:, "x"] += 4000
-    other.loc[170:, "time"] += 500
     moved = (track(other)[0][FORECASTS] - [5e6, -3e5]) / 1000
     np.testing.assert_allclose(moved[:170], states[FORECASTS][:170], atol=1e-5)
 
     dynamics = hf.load_dynamics(folder / "model.safetensors")
-    history = torch.tensor(states[["x", "y", "vx", "vy"]].to_numpy()[:-41:-1].copy()).flatten()
+    history = dynamics.state_from(states[["x", "y", "vx", "vy"]].to_numpy())
+    with pytest.warns(hf.FilterWarning, match="pass dt=0.1"):
+        dynamics(history)
     for _ in range(5):
         history = dynamics(history, 0.1).detach()
     np.testing.assert_allclose(
@@ -53,6 +54,50 @@ def test_the_network_beats_the_physics_whatever_the_units_and_without_later_rows
 
     short = track(swing(40), f"model={folder / 'model.safetensors'}", "fit_fraction=0.6")[1]
     assert short["ap_apbm"]["forecast_rmse"] < 0.7 * short["physics_tuned"]["forecast_rmse"]
+
+
+def test_the_command_the_library_and_the_saved_tracker_agree(track, tmp_path):
+    table = swing()
+    table.loc[[30, 130], "x"] += 25
+    table.loc[150, "y"] = np.nan
+    states, metrics, folder = track(table.drop([160, 161]))
+    tracks = hf.read_tracks(tmp_path / "input.csv")
+    for tracker in (hf.fit(tracks), hf.load(folder / "tracker.safetensors")):
+        result, smoothed = tracker(tracks, horizon=5), tracker.smooth(tracks)
+        found = {"": result.mean, "forecast_": result.forecast, "forecast_std_": result.forecast_std}
+        for prefix, values in (found | {"smoothed_": smoothed.mean, "smoothed_std_": smoothed.std}).items():
+            np.testing.assert_allclose(states[[f"{prefix}x", f"{prefix}y"]], values[0, :, :2], atol=1e-6)
+    np.testing.assert_allclose(states.forecast_time, [*states.time[5:], 20.0, 20.1, 20.2, 20.3, 20.4])
+    assert {"standing_still", "alpha_beta", "constant_acceleration", "ridge"} < set(metrics)
+
+
+def test_a_fixed_lead_on_dates(track):
+    table = swing(60).assign(time=pd.date_range("2024-01-01", periods=60, freq="10s").astype(str))
+    states = track(table, "lead=25", "method=physics")[0]
+    leads = pd.to_datetime(states.forecast_time, format="mixed") - pd.to_datetime(states.time)
+    assert (leads == pd.Timedelta("25s")).all()
+    np.testing.assert_allclose(states.forecast_x, states.x + 25 * states.vx, atol=1e-9)
+
+
+def test_parts_are_chosen_by_name_and_a_saved_model_runs_the_named_method(track, refusal):
+    table = swing(90)
+    states, _, folder = track(table, "physics=coordinated_turn", "filter=extended", "network.hidden=2", "method=apbm")
+    tracker = hf.load(folder / "tracker.safetensors")
+    assert "turn_rate" in states
+    assert type(tracker.physics) is hf.ExtendedKalmanFilter
+    assert tracker.learner.model.dynamics.network.hidden == 2
+    assert "p_agile" in track(table, f"model={folder / 'model.safetensors'}", "method=imm")[0]
+    assert "does not use physics" in refusal("experiment=ar3", "physics=damped")
+    assert "no use for hidden" in refusal("input.csv", "method=imm", "network.hidden=2")
+
+
+def test_real_ranges(run_command, shared_data):
+    path, columns = shared_data / "uwb" / "nlos_b4.csv", "data.columns"
+    given = [f"{columns}.measurement=[range]", f"{columns}.station=[anchor_x,anchor_y,anchor_z]"]
+    states, truth = pd.read_csv(run_command(path, "sensor=range", *given) / "states.csv"), pd.read_csv(path)
+    for prefix, most in (("", 0.75), ("smoothed_", 0.62)):
+        errors = states[[f"{prefix}x", f"{prefix}y"]].to_numpy() - truth[["true_x", "true_y"]].to_numpy()
+        assert np.sqrt((errors[truth.scored == 1] ** 2).sum(1).mean()) < most
 
 
 def test_where_the_physics_is_right_it_stands(track):
@@ -78,6 +123,7 @@ def test_every_method_takes_ragged_tracks_with_gaps(track, method):
     table.loc[70, "y"] = np.nan
     states, metrics, folder = track(table, f"method={method}", "horizon=2")
     assert len(states) == len(table)
+    assert {"smoothed_x", "smoothed_std_vy", "forecast_std_y"} < set(states)
     assert np.isfinite(states.drop(columns="track").to_numpy(float)).all()
     assert np.nanmax(np.abs(states[["x", "y"]].to_numpy() - table[["x", "y"]].to_numpy())) < 0.3
     assert metrics[method]["forecast_rmse"] < 1.5 * metrics["physics_tuned"]["forecast_rmse"]
@@ -112,4 +158,5 @@ def test_too_little_motion_is_said_and_no_row_is_lost(track, positions):
 
 def test_a_real_flight(run_command, shared_data):
     metrics = json.loads((run_command(shared_data / "euroc" / "V102_20Hz.csv") / "metrics.json").read_text())
-    assert metrics["ap_apbm"]["forecast_rmse"] < 0.6 * min(0.0457, metrics["physics_tuned"]["forecast_rmse"])
+    assert metrics["ap_apbm"]["forecast_rmse"] < 0.48 * 0.0457
+    assert 0.83 < metrics["ap_apbm"]["coverage"] < 0.96

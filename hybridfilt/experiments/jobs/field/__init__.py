@@ -5,13 +5,13 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 from hybridfilt import native
-from hybridfilt.core.errors import InputError
+from hybridfilt.core.errors import InputError, unknown
 from hybridfilt.data.scenarios.field import wound_cells
 from hybridfilt.experiments.job import Context, Outcome
 from hybridfilt.experiments.jobs.field.epochs import run_epochs
 from hybridfilt.experiments.jobs.field.maps import FieldMap
 from hybridfilt.experiments.jobs.field.sections import answer, sections
-from hybridfilt.experiments.settings import in_range, plain, unknown
+from hybridfilt.experiments.settings import in_range, plain
 from hybridfilt.learning.field.fit import FieldLearner, Processes
 from hybridfilt.learning.field.results import FieldFit
 from hybridfilt.storage import save

@@ -1,19 +1,23 @@
-"""The main job: filter and forecast the user's tracks, with settings that come from their leading part alone."""
+"""The main job: `fit` a tracker to the user's tracks, run it over them, and report."""
+
+from typing import Any
 
 import torch
-from hydra.utils import get_method
 from omegaconf import DictConfig
-from torch import Tensor
 
-from hybridfilt.core.layout import places
+from hybridfilt.core.errors import InputError
 from hybridfilt.data import Tracks
 from hybridfilt.data.scenarios.flight import simulate_flight
 from hybridfilt.experiments.job import Context, Outcome
-from hybridfilt.experiments.jobs.track import report, saved
-from hybridfilt.experiments.jobs.track.filtering import Columns, Findings, filter_tracks
-from hybridfilt.experiments.jobs.track.leading import fit_leading, leading_rows
+from hybridfilt.experiments.jobs.states import state_columns
+from hybridfilt.experiments.jobs.track.report import Page
 from hybridfilt.experiments.processes import threads
-from hybridfilt.learning.tuning import root_mean_square
+from hybridfilt.experiments.settings import plain
+from hybridfilt.experiments.users import named_parts, own_width, saved_model
+from hybridfilt.filters.base import Filter
+from hybridfilt.learning.scoring.scorer import evaluate, smooth_rows
+from hybridfilt.learning.tracking.fit import fit
+from hybridfilt.learning.tracking.learned import learned_model
 from hybridfilt.storage import save
 
 _MANY_TRACKS = 100
@@ -24,47 +28,58 @@ def run(config: DictConfig, context: Context) -> Outcome:
     if tracks is None:
         context.say("No file was given, so this runs on a simulated flight. Try: hybridfilt flight.csv")
         tracks = simulate_flight(context.generator)[0]
-    with torch.no_grad(), threads(1 if len(tracks) < _MANY_TRACKS else torch.get_num_threads()):
-        leading = fit_leading(tracks, config.fit_fraction, config.horizon, config.screen_outliers, context.device)
-        if config.model is None:
-            plan = get_method(config.method.plan)(config, context, leading)
-        else:
-            plan = saved.plan(config, context, leading, tracks)
-        found = filter_tracks(tracks, leading, plan, context)
-    scored = places(tracks.lengths) >= leading_rows(tracks, config.fit_fraction).repeat_interleave(tracks.lengths)
-    name = config.method.name
-    metrics = {name: _scores(found.method, tracks, scored), "physics_tuned": _scores(found.physics, tracks, scored)}
-    metadata = {"position_unit": tracks.position_unit, "time_unit": tracks.time_unit, "dt": leading.step}
-    page = report.Page(name, tracks, leading, plan, found, scored)
+    if config.lead is not None and context.is_given("horizon"):
+        raise InputError("lead takes the place of horizon; give only one of them.")
+    ahead = {"horizon": config.horizon} if config.lead is None else {"lead": config.lead}
+    with threads(1 if len(tracks) < _MANY_TRACKS else torch.get_num_threads()):
+        tracker = fit(tracks, **_arguments(config, context, tracks), **ahead)
+        name = "saved" if tracker.fitting.method == "saved" else config.method.name
+        filters = {name: tracker.to(context.device), "physics_tuned": tracker.fitting.baseline.to(context.device)}
+        with context.watching_filters(len(filters) * len(tracks.time)):
+            scores = evaluate(filters, tracks, fit_fraction=config.fit_fraction, **ahead)
+        smoothed = smooth_rows(tracker, tracks)
+    model = learned_model(
+        tracker, scores.last_states[name], scores.columns[name]["mean"][tracks.rows(tracks.lengths.argmax()[None])[0]]
+    )
+    metadata = {"position_unit": tracks.position_unit, "time_unit": tracks.time_unit, "dt": float(tracker.dt)}
+    page = Page(name, tracks, tracker, scores, smoothed, config.lead)
     return Outcome(
         answer=page.answer(),
-        metrics=metrics,
+        metrics={**scores, name: {**scores[name], "across_gaps": scores.across_gaps}},
         sections=page.sections(),
-        states=_states(found, tracks),
+        states=state_columns(tracker, tracks, scores.columns[name], scores.targets, smoothed),
         tracks=tracks,
-        files={"model.safetensors": lambda path: save(found.model, path, metadata=metadata)},
+        files={
+            "model.safetensors": lambda path: save(model, path, metadata=metadata),
+            "tracker.safetensors": lambda path: save(tracker, path, metadata=metadata),
+        },
         series=page.series(),
         objective=f"{name}.forecast_rmse",
     )
 
 
-def _scores(columns: Columns, tracks: Tracks, scored: Tensor) -> dict[str, Tensor]:
-    """The likelihood and the NIS are means over the scored rows that the filter took in."""
-    used = scored & tracks.position.isfinite().any(-1) & ~columns["outlier"]
+def _arguments(config: DictConfig, context: Context, tracks: Tracks) -> dict[str, Any]:
+    """The config's keys as the arguments of `fit`."""
+    options, saved = plain(config.method), saved_model(config, tracks)
+    method: str | None = _method_of(options.pop("name"), options.pop("plan", None))
+    if isinstance(saved, Filter) and not context.is_given("method"):
+        method, options = None, {}
+    if (width := own_width(config)) is not None:
+        if context.is_given("method.hidden"):
+            raise InputError("network.hidden and method.hidden are the same setting; give only one of them.")
+        options["hidden"] = width
+    prior = (plain(config.prior.mean), plain(config.prior.variance))
+    if prior.count(None) == 1:
+        raise InputError("Give both prior.mean and prior.variance, or neither to start from the first measurements.")
     return {
-        "forecast_rmse": root_mean_square(columns["error"][scored]),
-        "log_likelihood": columns["log_likelihood"][used].mean(),
-        "nis_mean": columns["nis"][used].mean(),
+        **named_parts(config, "physics", "sensor", "network", "filter"),
+        **{key: config[key] for key in ("fit_fraction", "screen_outliers", "seed")},
+        **{"method": method, "model": saved, "prior": None if None in prior else prior},
+        **options,
     }
 
 
-def _states(found: Findings, tracks: Tracks) -> Columns:
-    def named(prefix: str, names: tuple[str, ...], field: str) -> Columns:
-        return {prefix + name: values for name, values in zip(names, found.method[field].T, strict=True)}
-
-    columns = named("", tracks.axes, "position") | named("", found.names, "mean") | named("std_", found.names, "std")
-    if found.modes:
-        columns |= named("p_", found.modes, "mode_probabilities")
-    columns |= named("forecast_", tracks.axes, "forecast")
-    columns |= {field: found.method[field] for field in ("noise_scale", "trust") if field in found.method}
-    return columns | {"outlier": found.method["outlier"].long()}
+def _method_of(name: str, plan: str | None) -> str:
+    """A user's own method file may have any ``name``, and then says in ``plan`` which method it is."""
+    kind = name if plan is None else plan.rpartition(".")[2]
+    return kind if kind != "plan" else name if name in ("apbm", "ag_apbm") else "ap_apbm"

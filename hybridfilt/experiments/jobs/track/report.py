@@ -1,37 +1,39 @@
 """The report of the main job."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from hybridfilt.core.part import named_settings
 from hybridfilt.data import Tracks
-from hybridfilt.experiments.jobs.track.filtering import Findings
-from hybridfilt.experiments.jobs.track.leading import Leading
-from hybridfilt.experiments.jobs.track.plan import Plan
+from hybridfilt.experiments.jobs import rivals
 from hybridfilt.experiments.report import plots
-from hybridfilt.experiments.report.page import Plot, Section, Table
+from hybridfilt.experiments.report.page import Plot, Section, Table, numbers
+from hybridfilt.learning.parts import measures_position, motion_axes
+from hybridfilt.learning.scoring.rows import Columns
+from hybridfilt.learning.scoring.scorer import Evaluation
+from hybridfilt.learning.tracking.spread import QUANTILE
+from hybridfilt.learning.tracking.tracker import Tracker
 from hybridfilt.learning.tuning import root_mean_square
 
 _CLOSE_UP = 200  # rows
+_NOTHING = 0.01  # a gain below this share of the error is none
 
 
 @dataclass(frozen=True)
 class Page:
     name: str
     tracks: Tracks
-    leading: Leading
-    plan: Plan
-    found: Findings
-    scored: Tensor
+    tracker: Tracker
+    scores: Evaluation
+    smoothed: Columns
+    lead: float | None
 
     @property
-    def _errors(self) -> tuple[float, float]:
-        method, physics = (
-            float(root_mean_square(columns["error"][self.scored]))
-            for columns in (self.found.method, self.found.physics)
-        )
-        return method, physics
+    def _found(self) -> Columns:
+        return self.scores.columns[self.name]
 
     @property
     def _rows(self) -> Tensor:
@@ -43,164 +45,191 @@ class Page:
         which = f" in track {self.tracks.names[int(self.tracks.lengths.argmax())][:30]}" * (len(self.tracks) > 1)
         return plots.label(f"Time{which}", self.tracks.time_unit)
 
+    @property
+    def _ahead(self) -> str:
+        if self.lead is not None:
+            return " ".join(filter(None, [f"{self.lead:g}", self.tracks.time_unit, "ahead"]))
+        horizon = self.scores.horizon
+        return f"{horizon} row{'s' * (horizon > 1)} ahead"
+
+    def _error(self, method: str) -> float:
+        return self.scores[method]["forecast_rmse"]
+
+    def _error_without_networks(self) -> float:
+        if "forecast_linear" not in self._found:
+            return self._error(self.name)
+        return float(root_mean_square(self.scores.targets.errors(self._found["forecast_linear"])[self.scores.scored]))
+
     def answer(self) -> str:
-        (method, physics), ahead = self._errors, f"{self.leading.horizon} row{'s' * (self.leading.horizon > 1)} ahead"
-        if not self.found.method["error"][self.scored].isfinite().any():
-            return f"The tracks were filtered, but are too short to score a forecast {ahead}."
-        size = f"{method:.3g} {self.tracks.position_unit}".strip()
-        if self.plan.build is None or not physics:
-            why = "" if self.name == "physics" else "A network did not help here, so the tuned physics stands. "
-            return (
-                f"{why}Its forecasts {ahead} are off by {size} (RMS)."
-                if why
-                else f"The tuned physics forecasts {ahead} to within {size} (RMS)."
-            )
-        change = f"{abs(1 - method / physics):.1%} {'less' if method <= physics else 'more'}"
-        return (
-            f"With {self.name}, forecasts {ahead} are off by {size} (RMS), {change} than with the best-tuned physics."
-        )
+        if not self._found["error"][self.scores.scored].isfinite().any():
+            return f"The tracks were filtered, but are too short to score a forecast {self._ahead}."
+        size = f"{self._error(self.name):.3g} {self.tracks.position_unit}".strip()
+        answer = f"With {self.name}, forecasts {self._ahead} are off by {size} (RMS): {rivals.comparison(self.scores, self.name)}."
+        if (
+            self.tracker.fitting.method.endswith("apbm")
+            and self._error(self.name) >= (1 - _NOTHING) * self._error_without_networks()
+        ):
+            answer += " The networks add nothing here."
+        if self.scores.across_gaps:
+            answer += f" Left out, as they span a long gap: {self.scores.across_gaps:,} forecasts."
+        return answer
 
     def sections(self) -> list[Section]:
-        return [self._forecasts(), self._shares(), self._estimates(), *self._modes(), self._settings()]
+        return [self._forecasts(), *self._shares(), self._estimates(), *self._modes(), self._settings()]
+
+    def _compared(self) -> list[str]:
+        return list(dict.fromkeys([self.name, "physics_tuned", rivals.best_rival(self.scores)]))
 
     def series(self) -> dict[str, Tensor]:
-        rows, both = self._rows, {self.name: self.found.method, "physics_tuned": self.found.physics}
+        rows, columns = self._rows, self.scores.columns
         curves = {
-            f"forecast_error/{name}": _running(columns["error"][rows].square().sum(-1)).sqrt()
-            for name, columns in both.items()
+            f"forecast_error/{name}": _running(columns[name]["error"][rows].square().sum(-1)).sqrt()
+            for name in self._compared()
         }
-        curves |= {f"nis/{name}": _running(columns["nis"][rows]) for name, columns in both.items()}
-        return curves | {
-            field: self.found.method[field][rows] for field in ("trust", "noise_scale") if field in self.found.method
-        }
+        curves |= {f"nis/{name}": _running(columns[name]["nis"][rows]) for name in (self.name, "physics_tuned")}
+        return curves | {field: self._found[field][rows] for field in ("trust", "noise_scale") if field in self._found}
 
     def _forecasts(self) -> Section:
-        rows, unit, curves = self._rows, self.tracks.position_unit, self.series()
-        time, guard = self.tracks.time[rows], "trust" in curves
-        labels = [plots.label("Running RMS error", unit), *["Trust in the network (0 to 1)"] * guard]
-        figure, axes = plots.panels([(self._time_label, label) for label in labels], size=(9.5, 3 + 2 * guard))
-        for name, colour in (("physics_tuned", plots.PALETTE[1]), (self.name, plots.PALETTE[0])):
-            axes[0].plot(time, curves[f"forecast_error/{name}"], color=colour, label=name)
+        rows, curves = self._rows, self.series()
+        time, learns = self.tracks.time[rows], "trust" in curves
+        labels = [plots.label("Running RMS error", self.tracks.position_unit), *["Weight of APBM's forecast"] * learns]
+        figure, axes = plots.panels([(self._time_label, label) for label in labels], size=(9.5, 3 + 2 * learns))
+        for name, colour in zip(self._compared(), plots.PALETTE, strict=False):
+            axes[0].plot(
+                time, curves[f"forecast_error/{name}"], color=colour, label=name, zorder=3 * (name == self.name)
+            )
         axes[0].set_ylim(bottom=0)
-        if guard:
+        if learns:
             axes[1].plot(time, curves["trust"])
             axes[1].set_ylim(-0.02, 1.02)
+        leading = float(time[0]), float(time[int((~self.scores.scored[rows]).sum())])
         for panel in axes:
-            panel.axvspan(
-                float(time[0]),
-                float(time[int((~self.scored[rows]).sum())]),
-                color=plots.GREY,
-                alpha=0.15,
-                linewidth=0,
-                label="leading part",
-            )
+            panel.axvspan(*leading, color=plots.GREY, alpha=0.15, linewidth=0, label="leading part")
         plots.legend(figure)
-        caption = "Settings come from the leading part, and scores from the rest."
-        if guard:
-            caption += (
-                " The forecast moves from the physics' towards the network's as far as recent rows have borne that out."
-            )
-        return Section("Forecast error", Plot(figure, caption))
+        plot = Plot(figure, "Settings come from the leading part, and scores from the rest.")
+        return Section("Forecast error", rivals.table(self.scores, self.name), plot)
 
-    def _shares(self) -> Section:
+    def _shares(self) -> list[Section]:
         """The squared displacement over the horizon, split by what accounts for it."""
-        position, error = self.tracks.position, self.found.physics["error"]
-        moved = (position.roll(-self.leading.horizon, 0) - position).masked_fill(error.isnan(), torch.nan)
-        motion, (method, physics) = float(root_mean_square(moved[self.scored])), self._errors
-        if not motion > 0 or not physics > 0:
-            return Section("What explains the motion", "There is no motion left to explain in the scored rows.")
-        addition = "The network" if self.plan.guarded or self.name.endswith("apbm") else self.name
-        parts = {"The physics": motion**2 - physics**2, addition: physics**2 - method**2, "Unexplained": method**2}
-        rows = [[name, 100 * part / motion**2] for name, part in parts.items() if name != "physics"]
-        text = f"{addition} explains {1 - (method / physics) ** 2:.1%} of what the physics leaves unexplained."
-        caption = f"Shares of the squared displacement over {self.leading.horizon} rows, on the scored rows. "
-        caption += "A negative share adds error."
-        if method > motion:
-            caption += " Here the motion hardly persists, and the last position forecasts better than either model."
-        return Section(
-            "What explains the motion",
-            *[text] * (self.plan.build is not None),
-            Table(["Part", "Share (%)"], rows, caption),
+        if "standing_still" not in self.scores or not self._error("standing_still") > 0:
+            return []
+        still, physics, method = (self._error(name) ** 2 for name in ("standing_still", "physics_tuned", self.name))
+        parts = {"The physics": still - physics}
+        if "forecast_linear" in self._found:
+            linear = self._error_without_networks() ** 2
+            parts |= {
+                "Linear taps on past velocities": physics - linear,
+                "The networks, beyond the taps": linear - method,
+            }
+        elif self.name != "physics":
+            parts[self.name] = physics - method
+        rows = [[name, 100 * part / still] for name, part in (parts | {"Unexplained": method}).items()]
+        caption = (
+            "Shares of the squared displacement that is forecast, on the scored rows. A negative share adds error."
         )
+        return [Section("What explains the motion", Table(["Part", "Share (%)"], rows, caption))]
 
     def _estimates(self) -> Section:
-        tracks, columns, horizon = self.tracks, self.found.method, self.leading.horizon
-        labels, items = [plots.label(axis, tracks.position_unit) for axis in tracks.axes], []
-        if len(labels) > 1:
-            figure, plane = plots.panel(*labels[:2], size=(8.0, 5.5))
-            plots.paths(plane, columns["position"][:, :2], tracks.lengths, label="filtered")
-            if columns["outlier"].any():
-                plane.plot(
-                    *tracks.position[columns["outlier"], :2].T,
-                    "x",
-                    color=plots.PALETTE[1],
-                    markersize=4,
-                    label="set aside as an outlier",
-                )
-            plots.legend(figure)
-            items.append(Plot(figure, "The tracks, from above." if len(labels) == 3 else "The tracks."))
-        rows = self._rows[-_CLOSE_UP:]
-        figure, axes = plots.panels([(self._time_label, label) for label in labels])
+        tracks, found, targets = self.tracks, self._found, self.scores.targets
+        rows, names = self._rows[-_CLOSE_UP:], self.tracker.names
+        figure, axes = plots.panels(
+            [(self._time_label, plots.label(axis, tracks.position_unit)) for axis in tracks.axes[:6]]
+        )
+        time, later = tracks.time[rows], tracks.time[rows] + targets.lead[rows]
         for index, panel in enumerate(axes):
-            panel.plot(
-                tracks.time[rows], tracks.position[rows, index], ".", color=plots.GREY, markersize=4, label="measured"
+            forecast, band = found["forecast_measurement"][rows, index], QUANTILE * found["forecast_std"][rows, index]
+            panel.fill_between(
+                later,
+                forecast - band,
+                forecast + band,
+                color=plots.PALETTE[0],
+                alpha=0.2,
+                linewidth=0,
+                label="90% band",
             )
-            for source, colour, name in ((self.found.physics, 1, "physics_tuned"), (columns, 0, self.name)):
-                forecast = source["forecast"][rows[:-horizon], index]
+            panel.plot(time, tracks.position[rows, index], ".", color=plots.GREY, markersize=4, label="measured")
+            panel.plot(later, forecast, color=plots.PALETTE[0], linewidth=1, label=f"forecast by {self.name}")
+            if measures_position(self.tracker.model):
                 panel.plot(
-                    tracks.time[rows[horizon:]],
-                    forecast,
-                    color=plots.PALETTE[colour],
-                    linewidth=1,
-                    label=f"forecast by {name}",
+                    time, self.smoothed["mean"][rows, index], color=plots.PALETTE[2], linewidth=1, label="smoothed"
                 )
         plots.legend(figure)
-        return Section(
-            "Tracks and forecasts",
-            *items,
-            Plot(figure, f"The last rows, beside the forecasts made for them {horizon} rows before."),
+        caption = f"The last rows, and the forecasts made {self._ahead}."
+        if (coverage := self.scores[self.name]["coverage"]) >= 0:
+            caption += f" The band holds {coverage:.1%} of the errors on all scored rows."
+        items = [self._plane()] if motion_axes(self.tracker.model.dynamics) > 1 else []
+        items.append(Plot(figure, caption))
+        return Section("Tracks and forecasts", *items, self._states(rows, names[:6]))
+
+    def _plane(self) -> Plot:
+        tracks, found = self.tracks, self._found
+        figure, plane = plots.panel(*(plots.label(axis, tracks.position_unit) for axis in "xy"), size=(8.0, 5.5))
+        plots.paths(plane, found["mean"][:, :2], tracks.lengths, label="filtered", color=plots.PALETTE[0])
+        plots.paths(plane, self.smoothed["mean"][:, :2], tracks.lengths, label="smoothed", color=plots.PALETTE[2])
+        if found["outlier"].any() and measures_position(self.tracker.model):
+            outliers = tracks.position[found["outlier"], :2].T
+            plane.plot(*outliers, "x", color=plots.PALETTE[1], markersize=4, label="set aside as an outlier")
+        if tracks.station is not None:
+            plane.plot(*tracks.station[:5000, :2].unique(dim=0).T, "^", color=plots.GREY, label="station")
+        plots.legend(figure)
+        return Plot(figure, "The tracks in the plane.")
+
+    def _states(self, rows: Tensor, names: tuple[str, ...]) -> Plot:
+        """Those that are not measured, where a smoother shows most."""
+        first = (
+            len(self.tracks.axes) if measures_position(self.tracker.model) and len(names) > len(self.tracks.axes) else 0
         )
+        shown, time = range(first, min(first + 3, len(names))), self.tracks.time[rows]
+        figure, axes = plots.panels([(self._time_label, names[index]) for index in shown])
+        for index, panel in zip(shown, axes, strict=True):
+            mean, band = self.smoothed["mean"][rows, index], QUANTILE * self.smoothed["std"][rows, index]
+            panel.fill_between(time, mean - band, mean + band, color=plots.PALETTE[2], alpha=0.2, linewidth=0)
+            panel.plot(time, self._found["mean"][rows, index], color=plots.PALETTE[0], linewidth=1, label="filtered")
+            panel.plot(time, mean, color=plots.PALETTE[2], linewidth=1, label="smoothed, with its 90% band")
+        plots.legend(figure)
+        return Plot(figure, "States on the last rows: filtered from the rows so far, and smoothed from all rows.")
 
     def _modes(self) -> list[Section]:
-        if not self.found.modes:
+        if not self.tracker.modes:
             return []
-        rows, columns = self._rows, self.found.method
+        rows, columns, modes = self._rows, self._found, self.tracker.modes
         time, adapts = self.tracks.time[rows], "noise_scale" in columns
         labels = ["Probability (running mean)", *["Sensor variance ÷ tuned"] * adapts]
         figure, axes = plots.panels([(self._time_label, label) for label in labels], size=(9.5, 3 + 2 * adapts))
         shares = [_running(values, 200) for values in columns["mode_probabilities"][rows].T]
-        axes[0].stackplot(time, *shares, labels=self.found.modes, colors=plots.PALETTE, linewidth=0)
+        axes[0].stackplot(time, *shares, labels=modes, colors=plots.PALETTE, linewidth=0)
         axes[0].set_ylim(0, 1)
         if adapts:
             axes[1].semilogy(time, columns["noise_scale"][rows].clamp_max(1e4), linewidth=0.7)
         plots.legend(figure)
         table = Table(
-            ["Mode", "Mean probability"],
-            list(zip(self.found.modes, columns["mode_probabilities"].mean(0), strict=True)),
+            ["Mode", "Mean probability"], list(zip(modes, columns["mode_probabilities"].mean(0), strict=True))
         )
         return [Section("Modes", Plot(figure, "Which mode explains the track, over time."), table)]
 
     def _settings(self) -> Section:
-        physics, unit, count = self.leading.physics, self.tracks.position_unit, int(self.found.method["outlier"].sum())
-        header = [
-            "Axis",
-            plots.label("Sensor noise, s.d.", unit),
-            plots.label(
-                "Change of velocity in a step, s.d.",
-                f"{unit} per {self.tracks.time_unit}" if unit and self.tracks.time_unit else "",
-            ),
+        model, fitting = self.tracker.model, self.tracker.fitting
+        values = {name: value for name, value, _ in named_settings(model)} | dict(model.named_parameters())
+        rows = [
+            [name, numbers(value)]
+            for name, value in values.items()
+            if value.numel() <= 16 and not name.startswith("prior")
         ]
-        levels = zip(
-            self.tracks.axes, physics.sensor_noise.sqrt(), (physics.noise * self.leading.step).sqrt(), strict=True
-        )
-        screen = (
-            "Outliers were not screened."
-            if self.leading.least_miss is None
-            else f"Rows set aside as outliers: {count:,}. They stay in states.csv, and count in the forecast error."
-        )
-        step = f"{self.leading.step:.4g} {self.tracks.time_unit}".strip()
-        caption = f"The tuned constant-velocity model. Forecasts take steps of {step}."
-        return Section("How the settings were chosen", Table(header, list(levels), caption), screen, *self.plan.notes)
+        items: list[Any] = [
+            Table(
+                ["Setting", "Value"],
+                rows,
+                "The tuned physics and sensor. Noise levels are variances or their intensities.",
+            )
+        ]
+        count = int(self._found["outlier"].sum())
+        screened = f"Rows set aside as outliers: {count:,}. They stay in states.csv, and count in the forecast error."
+        items.append("Outliers were not screened." if self.tracker.screen is None else screened)
+        if fitting.trials:
+            header = ["Process noise ÷ physics'", "Variance of weights", "Drift", "Error ÷ physics'", "Runs"]
+            trials = [[*setting, ratio, "yes" * chosen] for setting, ratio, chosen in fitting.trials]
+            items.append(Table(header, trials, "The settings of APBM, each scored alone on leading rows."))
+        return Section("How the settings were chosen", *items, *fitting.notes)
 
 
 def _running(values: Tensor, windows: int = 25) -> Tensor:

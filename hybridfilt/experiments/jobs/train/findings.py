@@ -1,14 +1,13 @@
 """The answer and the report of a training run."""
 
-from collections.abc import Mapping
-
-import torch
-from torch import Tensor, nn
+from torch import nn
 
 from hybridfilt.core.part import named_settings
-from hybridfilt.experiments.jobs.train.split import HELD_OUT, TRAINING, VALIDATION, Split
+from hybridfilt.experiments.jobs import rivals
 from hybridfilt.experiments.report import plots
-from hybridfilt.experiments.report.page import Plot, Section, Table
+from hybridfilt.experiments.report.page import Plot, Section, Table, numbers
+from hybridfilt.learning.training.split import HELD_OUT, TRAINING, VALIDATION
+from hybridfilt.learning.training.train import Trained, physical_parts
 from hybridfilt.models.dynamics.ballistic import Ballistic
 
 _MEANINGS = {
@@ -17,20 +16,24 @@ _MEANINGS = {
 }
 
 
-def answer(metrics: Mapping[str, Mapping[str, Tensor]], data: Split, horizon: int, network_kept: bool) -> str:
-    remark = "" if network_kept else "; the network did not help, and adds nothing"
+def answer(trained: Trained) -> str:
+    data, horizon = trained.split, trained.scores.horizon
+    remark = "" if trained.network_kept else " The network did not help, and adds nothing."
     if not (data.roles == HELD_OUT).any():
-        return f"The model was trained on {data.describe(TRAINING)}, with none held out to score it{remark}."
-    hybrid, physics = (float(metrics[method]["forecast_rmse"]) for method in ("hybrid", "physics_tuned"))
-    error = f"{hybrid:.3g} {data.tracks.position_unit}".rstrip()
+        return f"The model was trained on {data.describe(TRAINING)}, with none held out to score it.{remark}"
+    error = f"{trained.scores['hybrid']['forecast_rmse']:.3g} {data.tracks.position_unit}".rstrip()
     return (
         f"On {data.describe(HELD_OUT)} held out, the model forecasts {horizon} row{'s' * (horizon > 1)} ahead with an "
-        f"RMS error of {error}, against {physics:.3g} for the tuned physics{remark}."
+        f"RMS error of {error}: {rivals.comparison(trained.scores, 'hybrid')}.{remark}"
     )
 
 
-def forecast_section(errors: Mapping[str, Tensor], data: Split, horizon: int) -> Section:
-    tracks = data.tracks
+def forecast_section(trained: Trained) -> Section:
+    data, scores = trained.split, trained.scores
+    tracks, horizon, unscored = data.tracks, scores.horizon, ~scores.scored.unsqueeze(-1)
+    errors = {
+        name: own["error"].masked_fill(unscored, float("nan")) for name, own in scores.columns.items() if "nis" in own
+    }
     baseline = (
         "constant velocity, tuned for this horizon" if "physics_fitted" in errors else "your physics, trained alone"
     )
@@ -53,10 +56,10 @@ def forecast_section(errors: Mapping[str, Tensor], data: Split, horizon: int) ->
     time_label = plots.label("Time", tracks.time_unit)
     labels = [
         (time_label, plots.label(kind + axis, tracks.position_unit))
-        for axis in tracks.axes
+        for axis in tracks.axes[:6]
         for kind in ("", "Error in ")
     ]
-    example, panels = plots.panels(labels, columns=2, size=(9.5, 0.6 + 2.2 * len(tracks.axes)))
+    example, panels = plots.panels(labels, columns=2, size=(9.5, 0.6 + 2.2 * len(tracks.axes[:6])))
     for axis, (left, right) in enumerate(zip(panels[::2], panels[1::2], strict=True)):
         left.plot(tracks.time[rows], tracks.position[rows, axis], ".", color=plots.GREY, markersize=4, label="measured")
         left.plot(
@@ -68,6 +71,7 @@ def forecast_section(errors: Mapping[str, Tensor], data: Split, horizon: int) ->
     return Section(
         "Forecasts",
         text,
+        rivals.table(scores, "hybrid"),
         Plot(spread, "The errors of all held-out forecasts. Further left is better."),
         Plot(
             example, f"Held-out track {tracks.names[track]}, and what was forecast for each row {horizon} rows before."
@@ -75,7 +79,8 @@ def forecast_section(errors: Mapping[str, Tensor], data: Split, horizon: int) ->
     )
 
 
-def training_section(histories: Mapping[str, list[float]], parts: Mapping[str, nn.Module], validates: bool) -> Section:
+def training_section(trained: Trained, validates: bool) -> Section:
+    histories, parts = trained.histories, physical_parts(trained.model)
     figure, axes = plots.panel("Epoch", f"{'Validation' if validates else 'Training'} loss", size=(8, 3.4))
     start = 0
     for stage, history in histories.items():
@@ -86,13 +91,9 @@ def training_section(histories: Mapping[str, list[float]], parts: Mapping[str, n
     values = {name: value for name, value, _ in named_settings(whole)} | dict(whole.named_parameters())
     if isinstance(parts["physics"], Ballistic) and parts["physics"].floor is None:
         del values["physics.restitution"], values["physics.slide"]
-    rows = [[name, _numbers(value)] for name, value in values.items() if value.numel() <= 16]
+    rows = [[name, numbers(value)] for name, value in values.items() if value.numel() <= 16]
     return Section(
         "Training",
         Plot(figure, "Each stage keeps its best epoch. A fall of 0.1 is about a tenth off the error."),
         Table(["setting", "value"], rows, "The physics and the sensor of the saved model, in the file's units."),
     )
-
-
-def _numbers(values: Tensor) -> str:
-    return ", ".join(f"{value:.4g}" for value in torch.atleast_1d(values).flatten().tolist())

@@ -8,7 +8,7 @@ from torch import Tensor
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.layout import places
 from hybridfilt.data.tracks import Batch, Tracks
-from hybridfilt.learning.windows import Rows
+from hybridfilt.learning.training.windows import Rows
 
 TRAINING, VALIDATION, HELD_OUT = range(3)
 FEWEST_TRACKS = 5  # with fewer, the ends of the tracks are held out, and not whole tracks
@@ -28,9 +28,9 @@ class Split:
     def rows(self) -> Rows:
         """The rows that are not held out. Nothing that learns is given any other."""
         seen, tracks = self.roles != HELD_OUT, self.tracks
-        previous, lengths = tracks._previous(), self.owner[seen].bincount()
-        control = None if tracks.control is None else tracks.control[previous][seen]
-        return Rows(tracks.position[seen], tracks._steps()[seen], control, lengths[lengths > 0])
+        (dt, control), lengths = tracks.steps(), self.owner[seen].bincount()
+        control = None if control is None else control[seen]
+        return Rows(tracks.position[seen], dt[seen], control, lengths[lengths > 0])
 
     def sample(self, most: int) -> Batch:
         """The rows whose role is at most ``most``, as a padded batch. Of much data, only a part."""

@@ -4,27 +4,26 @@ from collections.abc import Mapping
 from fnmatch import fnmatchcase
 from typing import Any
 
-from omegaconf import DictConfig
 from torch import nn
 
-from hybridfilt.core.constraints import freeze, make_learnable, paths_of
-from hybridfilt.core.errors import InputError
+from hybridfilt.core.constraints import freeze, learnable_paths, make_learnable, paths_of
+from hybridfilt.core.errors import InputError, unknown
 from hybridfilt.core.part import named_settings
 from hybridfilt.core.settings import Constraint
-from hybridfilt.experiments.settings import unknown
+from hybridfilt.learning.training.options import Options
 
 NETWORK_PARTS = ("network", "encoder", "decoder")
 
 
-def learnable_names(parts: Mapping[str, nn.Module], also: list[str], config: DictConfig) -> list[str]:
-    """The paths, such as ``physics.noise``, of the parameters, the noise levels and ``also``, as the config amends."""
+def learnable_names(parts: Mapping[str, nn.Module], also: list[str], options: Options) -> list[str]:
+    """The paths, such as ``physics.noise``, of the parameters, the noise levels and ``also``, as the options amend."""
     whole = nn.ModuleDict(parts)
     paths = list(dict.fromkeys([*paths_of(whole), "network"]))
-    chosen = {name for name, parameter in whole.named_parameters() if parameter.requires_grad}
+    chosen = learnable_paths(whole)
     chosen |= {name for name, _, _ in named_settings(whole) if name.endswith("noise")}
     chosen |= {*also, *([] if "network" in parts else ["network"])}
     for key, change in (("learn", chosen.update), ("freeze", chosen.difference_update)):
-        for pattern in map(str, config[key]):
+        for pattern in map(str, getattr(options, key)):
             if not (named := [path for path in paths if fnmatchcase(path, pattern) or path.startswith(f"{pattern}.")]):
                 raise InputError(unknown(f"name in {key}", pattern, paths))
             change(named)
@@ -32,7 +31,7 @@ def learnable_names(parts: Mapping[str, nn.Module], also: list[str], config: Dic
 
 
 def parameter_groups(
-    parts: Mapping[str, nn.Module], names: list[str], sizes: Mapping[str, float], options: DictConfig
+    parts: Mapping[str, nn.Module], names: list[str], sizes: Mapping[str, float], options: Options
 ) -> list[dict[str, Any]]:
     """Make those of ``names`` learnable that ``parts`` has, freeze the rest, and return the optimiser's groups.
 

@@ -5,16 +5,17 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
-from omegaconf import DictConfig
 from torch import Tensor, nn
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.gaussian import Gaussian
 from hybridfilt.data.tracks import Batch
-from hybridfilt.experiments.settings import plain
 from hybridfilt.filters.base import Filter
 from hybridfilt.filters.gaussian.kalman import KalmanFilter
-from hybridfilt.learning.ballistics import guess_ballistic, motion_scales
+from hybridfilt.learning import catalog
+from hybridfilt.learning.parts import motion_axes, own_copy, try_out
+from hybridfilt.learning.training.ballistics import guess_ballistic, motion_scales
+from hybridfilt.learning.training.options import Options
 from hybridfilt.learning.tuning import Physics, tune_physics
 from hybridfilt.models.dynamics.base import Dynamics
 from hybridfilt.models.dynamics.hybrid import HybridDynamics
@@ -24,30 +25,25 @@ from hybridfilt.models.networks.mlp import MLP
 from hybridfilt.models.networks.motion import AsAcceleration
 from hybridfilt.models.networks.recurrent import GRU, recurrent
 from hybridfilt.models.networks.scaling import AsRate, Standardized
-from hybridfilt.models.sensors.gaussian import PositionSensor
+from hybridfilt.models.sensors.gaussian import PositionSensor, Sensor
 
 
-def tuned_levels(sample: Batch, step: float, config: DictConfig) -> Physics:
+def tuned_levels(sample: Batch, step: float, options: Options) -> Physics:
     """The noise levels of the constant-velocity filter with the least error on the forecasts that are scored.
 
     The belief about the first velocity, which all methods share, is twice as wide as the velocities that it finds.
     """
     targets = sample.measurements.clone()
-    targets[:, : config.warm_up + config.horizon] = torch.nan
-    levels = tune_physics(sample.measurements, sample.dt, step, config.horizon, None, targets)[0]
+    targets[:, : options.warm_up + options.horizon] = torch.nan
+    levels = tune_physics(sample.measurements, sample.dt, step, options.horizon, None, targets)[0]
     states = smoothed_states(KalmanFilter(levels.model(sample.measurements)), sample)
     squares = states[..., len(levels.noise) :].square().nanmean((0, 1)) + levels.noise * step
     return levels._replace(speed_variance=4 * squares + squares.mean() / 10)
 
 
-def constant_velocity(levels: Physics, sample: Batch, config: DictConfig) -> Model:
-    dimensions = len(levels.noise)
-    return physical_model(
-        {"physics": ConstantVelocity(dimensions, levels.noise.clone(), piecewise=levels.piecewise)},
-        levels,
-        sample,
-        config,
-    )
+def constant_velocity(levels: Physics, sample: Batch, prior: Any) -> Model:
+    physics = ConstantVelocity(len(levels.noise), levels.noise.clone(), piecewise=levels.piecewise)
+    return physical_model(physics, None, levels, sample, prior)
 
 
 def free_flight(baseline: Model, levels: Physics, sample: Batch, step: float) -> tuple[Dynamics, dict[str, float]]:
@@ -61,13 +57,10 @@ def free_flight(baseline: Model, levels: Physics, sample: Batch, step: float) ->
     return physics, {f"physics.{name}": size for name, size in sizes.items()}
 
 
-def physical_model(parts: Mapping[str, Any], levels: Physics, sample: Batch, config: DictConfig) -> Model:
-    """The physics of ``parts`` with their sensor, or one for the leading components, and a prior."""
-    physics, columns = parts["physics"], sample.measurements.shape[-1]
-    sensor = parts.get("sensor") or PositionSensor(columns, levels.sensor_noise.clone())
-    if sensor.size != columns:
-        raise InputError(f"The sensor has {sensor.size} components, but the file {columns}; set data.columns.position.")
-    mean, variance = plain(config.prior.mean), plain(config.prior.variance)
+def physical_model(physics: Dynamics, sensor: Sensor | None, levels: Physics, sample: Batch, prior: Any) -> Model:
+    """By default the sensor measures the leading components. Either part of the ``prior`` may be None."""
+    sensor = sensor or PositionSensor(sample.measurements.shape[-1], levels.sensor_noise.clone())
+    mean, variance = prior
     if mean is None or variance is None:
         if not isinstance(sensor, PositionSensor):
             raise InputError(
@@ -102,73 +95,86 @@ def hybrid_model(
     parts: Mapping[str, Any],
     states: Tensor,
     sample: Batch,
+    inputs: int,
     step: float,
-    config: DictConfig,
+    options: Options,
     generator: torch.Generator,
 ) -> tuple[Model, nn.Module]:
     """A copy of ``physical`` with a network, and that network. A built-in one starts with an output of zero."""
     physical = copy.deepcopy(physical)
     physics = physical.dynamics
-    axes = physics.size // 2 if physics.size in (2, 4, 6) else 1
-    axes = axes if physics.names == tuple(motion_names(axes)) else 0  # 0: the state is not positions and velocities
-    encoder = parts.get("encoder") or _encoder(states, sample.control, axes, config)
-    decoder = parts.get("decoder") or _decoder(physics, states, sample, axes, step)
+    axes = motion_axes(physics)
+    encoder = parts.get("encoder") or standardizing_encoder(
+        states, sample.control, inputs, axes, options.lags, options.position
+    )
+    decoder = parts.get("decoder") or rate_decoder(physics, states, sample, axes, step)
+    features = physics.size * options.lags + (0 if sample.control is None else sample.control.shape[-1])
+    outputs = axes or physics.size
     network = parts.get("network")
-    features, outputs = physics.size * config.lags + _inputs(sample), axes or physics.size
-    if network is None and config.memory:
-        network = GRU(features, config.memory, outputs, generator=generator)
+    if not isinstance(network, nn.Module):
+        network = network_for(network, features, outputs, generator)
+    if network is None and options.memory:
+        network = GRU(features, options.memory, outputs, generator=generator)
     elif network is None:
-        widths = list(config.hidden)
-        network = MLP(features, widths, outputs, activation="tanh", spread=features**-0.5, generator=generator)
-        network.weights[-([features, *widths][-1] + 1) * outputs :] = 0
+        network = MLP(
+            features, list(options.hidden), outputs, activation="tanh", spread=features**-0.5, generator=generator
+        )
+        silence(network)
     if isinstance(network, GRU):
         model = recurrent(physical, network, encoder=encoder, decoder=decoder)
     else:
-        dynamics = HybridDynamics(physics, network, lags=config.lags, encoder=encoder, decoder=decoder)
+        dynamics = HybridDynamics(physics, network, lags=options.lags, encoder=encoder, decoder=decoder)
         model = Model(dynamics, physical.sensor, (physical.prior_mean, physical.prior_covariance))
     sizes = f"the built-in encoder gives {features} features, and the built-in decoder takes {outputs} outputs"
     try_out(model.eval(), sample, step, sizes)
     return model, network
 
 
-def try_out(model: Model, sample: Batch, step: float, cure: str) -> None:
-    """Take one step, so that a part that does not fit is named before training starts."""
-    state, control = model.prior.mean.expand(3, 5, -1), None if sample.control is None else sample.control[0, 0]
-    try:
-        moved = model.dynamics(state, step, control)
-        seen = model.sensor(moved[..., : model.dynamics.size], control)
-    except (RuntimeError, TypeError, IndexError, AttributeError, ValueError) as error:
-        raise InputError(f"The model fails on a batch of states ({' '.join(str(error).split())}); {cure}.") from error
-    if moved.shape != state.shape or seen.shape != (3, 5, model.sensor.size):
-        raise InputError(
-            f"For states {tuple(state.shape)} the physics returns {tuple(moved.shape)} and the sensor "
-            f"{tuple(seen.shape)}; keep the leading axes, and put the components last."
-        )
+def network_for(given: Any, inputs: int, outputs: int, generator: torch.Generator) -> nn.Module | None:
+    """A copy of the user's module, or what their factory makes. An `MLP` from a factory starts with an output of zero."""
+    if given is None or isinstance(given, nn.Module):
+        return None if given is None else own_copy(given).cpu().double()
+    if not callable(given) or catalog.missing_arguments(given) != ["inputs", "outputs"]:
+        raise InputError("network is a torch.nn.Module, or a function of inputs and outputs that makes one.")
+    seeded = {"generator": generator} if getattr(given, "func", given) is MLP else {}
+    network = given(inputs=inputs, outputs=outputs, **seeded)
+    if isinstance(network, MLP):
+        silence(network)
+    return network.double()
 
 
-def _inputs(sample: Batch) -> int:
-    return 0 if sample.control is None else sample.control.shape[-1]
+@torch.no_grad()
+def silence(network: MLP) -> None:
+    """Set the last layer to zero."""
+    last = ([network.inputs, *network.hidden][-1] + 1 + network.skip * network.inputs) * network.outputs
+    network.weights[-last:] = 0
 
 
-def _encoder(states: Tensor, control: Tensor | None, axes: int, config: DictConfig) -> Standardized:
+def standardizing_encoder(
+    states: Tensor, control: Tensor | None, inputs: int, axes: int, lags: int, position: bool
+) -> Standardized:
+    """Of the control the network sees the ``inputs``, and no station or accuracy. ``axes`` is as in `motion_axes`."""
     size = states.shape[-1]
-    history = nn.functional.pad(states, (0, 0, config.lags - 1, 0), value=torch.nan).unfold(1, config.lags, 1).mT
+    history = nn.functional.pad(states, (0, 0, lags - 1, 0), value=torch.nan).unfold(1, lags, 1).mT
     values = Standardized.values(history.flip(-2), control)[states.isfinite().all(-1)]
     centre = values.nanmean(0).nan_to_num(0.0)
     variances = (values - centre).square().nanmean(0).nan_to_num(0.0)
+    variances[size * lags + inputs :] = 0
     if axes:  # one scale for all axes, so that an axis with nothing but noise stays small
-        blocks = variances[: size * config.lags].view(-1, axes)
-        blocks.copy_(blocks.mean(1, keepdim=True).expand_as(blocks))
-        blocks[2::2] = 0  # a change of position says what the velocity says
-        blocks[0] *= config.position
+        blocks = variances[: size * lags].view(lags, size)[:, : 2 * axes].unflatten(1, (2, axes))
+        blocks.copy_(blocks.mean(-1, keepdim=True).expand_as(blocks))
+        blocks[1:, 0] = 0  # a change of position says what the velocity says
+        blocks[0, 0] *= position
     return Standardized(centre, torch.where(variances > (1e-12 * centre) ** 2, variances.rsqrt(), 0.0))
 
 
-def _decoder(physics: Dynamics, states: Tensor, sample: Batch, axes: int, step: float) -> nn.Module:
+def rate_decoder(physics: Dynamics, states: Tensor, sample: Batch, axes: int, step: float) -> nn.Module:
     """Its scale is the rate of change that the physics leaves unexplained."""
     dt, control = sample.dt[:, 1:], None if sample.control is None else sample.control[:, 1:]
     expected = physics(states[:, :-1], dt, control)
     dt = dt.masked_fill(dt == 0, torch.nan).unsqueeze(-1)
     missed, whole = (((states[:, 1:] - other) / dt).square().nanmean((0, 1)) for other in (expected, states[:, :-1]))
     squares = (missed + 1e-4 * whole).nan_to_num(0.0)
-    return AsAcceleration(squares[axes:].mean().sqrt(), 10 * step) if axes else AsRate(squares.sqrt())
+    if not axes:
+        return AsRate(squares.sqrt())
+    return AsAcceleration(squares[axes : 2 * axes].mean().sqrt(), 10 * step, further=physics.size - 2 * axes)

@@ -7,7 +7,7 @@ run, so a gradient reaches back to the start of its window and no further.
 import functools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -15,12 +15,13 @@ from torch.nn.utils import parametrize
 
 from hybridfilt import native
 from hybridfilt.core.angles import wrap
-from hybridfilt.core.layout import places
-from hybridfilt.filters.base import choose
+from hybridfilt.core.layout import places, tree_leaves, tree_map, with_leaves
+from hybridfilt.filters.apbm.dense import APBM
+from hybridfilt.filters.base import Filter, choose
 from hybridfilt.filters.engine.series import Series, read
-from hybridfilt.filters.gaussian.filter import Belief, GaussianFilter
+from hybridfilt.filters.gaussian.filter import GaussianFilter
 from hybridfilt.filters.gaussian.mappings import public_steps
-from hybridfilt.models.model import Model
+from hybridfilt.models.model import model_of
 from hybridfilt.models.steps import Steps, lay_out
 
 CHAIN = 8  # how many windows of a track are run one after another, to renew their starts
@@ -52,7 +53,7 @@ class Windows(nn.Module):
         length: the rows of a window.
         horizon: the most rows to forecast ahead; 0 for the likelihood alone.
         warm_up: the rows of a track that only start the filter.
-        size: the components of the filter's belief.
+        belief: any belief of the filter, for its shapes.
     """
 
     measurements: Tensor
@@ -61,10 +62,8 @@ class Windows(nn.Module):
     first: Tensor  # each window's first row
     end: Tensor  # the row after the last of its track
     place: Tensor  # its number within its track
-    means: Tensor
-    covariances: Tensor
 
-    def __init__(self, rows: Rows, length: int, horizon: int, warm_up: int, size: int) -> None:
+    def __init__(self, rows: Rows, length: int, horizon: int, warm_up: int, belief: Any) -> None:
         super().__init__()
         longest = int(rows.lengths.max())
         most_windows = math.ceil(longest / length)
@@ -77,8 +76,15 @@ class Windows(nn.Module):
         data = {"measurements": rows.measurements, "dt": rows.dt, "control": rows.control}
         for name, value in (data | {"first": first, "end": end, "place": place}).items():
             self.register_buffer(name, value, persistent=False)
-        self.register_buffer("means", rows.dt.new_zeros(size, len(place)))
-        self.register_buffer("covariances", rows.dt.new_zeros(size, size, len(place)))
+        leaves = tree_leaves(belief)
+        self._names = ["means", "covariances", *(f"more{index}" for index in range(len(leaves) - 2))]
+        for name, leaf in zip(self._names, leaves, strict=True):
+            self.register_buffer(name, rows.dt.new_zeros(*leaf.shape[:-1], len(place)))
+
+    @property
+    def starts(self) -> list[Tensor]:
+        """Each tensor of the belief at the start of each window, with the windows last."""
+        return [getattr(self, name) for name in self._names]
 
     def holding(self, wanted: Tensor) -> Tensor:
         """The windows that hold any of the ``wanted`` rows, which is a mask ``(rows,)``."""
@@ -99,15 +105,16 @@ class Windows(nn.Module):
         """``windows``, and the one before each in its track."""
         return torch.cat([windows, windows[self.place[windows] > 0] - 1]).unique()
 
-    def hand_on(self, windows: Tensor, ends: Belief) -> None:
+    def hand_on(self, windows: Tensor, ends: list[Tensor]) -> None:
         """Make the ``ends`` of ``windows`` the starts of those that follow. After a failure the old start stays."""
         goes_on = self.first[windows] + self.length < self.end[windows]
-        goes_on &= (ends.mean.sum(0) + ends.covariance.sum((0, 1))).isfinite()
-        self.means[:, windows[goes_on] + 1] = ends.mean[:, goes_on]
-        self.covariances[:, :, windows[goes_on] + 1] = ends.covariance[:, :, goes_on]
+        for end in ends:
+            goes_on &= end.flatten(0, -2).sum(0).isfinite()
+        for start, end in zip(self.starts, ends, strict=True):
+            start[..., windows[goes_on] + 1] = end[..., goes_on]
 
     @parametrize.cached()  # a learnable setting is then computed once, and not at every step
-    def forward(self, estimator: GaussianFilter, windows: Tensor, scored: Tensor | None) -> tuple[Sums, Belief]:
+    def forward(self, estimator: Filter, windows: Tensor, scored: Tensor | None) -> tuple[Sums, list[Tensor]]:
         """The sums of ``windows`` over the rows in the mask ``scored``, if any, and the beliefs at their ends."""
         offsets = torch.arange(self.length + self.horizon, device=windows.device)
         rows = self.first[windows, None] + offsets
@@ -119,9 +126,12 @@ class Windows(nn.Module):
         values = measured[:, own].permute(2, 1, 0)  # always with a mask, so that one kernel serves every batch
         steps = lay_out(dt[:, own], None if control is None else control[:, own], (len(windows), self.length), values)
         series = Series(read(values), steps)
-        carried = Belief(self.means[:, windows], self.covariances[:, :, windows])
-        start = choose(self.place[windows] == 0, estimator._initial(len(windows)), carried)
-        ends, record = estimator._loop(start, series, lambda belief: {"mean": belief.mean})
+        initial = estimator._initial(len(windows))
+        start = choose(
+            self.place[windows] == 0, initial, with_leaves(initial, (table[..., windows] for table in self.starts))
+        )
+        last, record = estimator._loop(start, series, lambda belief: {"outlook": estimator._outlook(belief)})
+        ends = [leaf.expand(*leaf.shape[:-1], len(windows)) for leaf in tree_leaves(last)]
         zero = dt.new_zeros(())
         if scored is None:
             return Sums(zero, zero, zero, zero), ends
@@ -132,19 +142,19 @@ class Windows(nn.Module):
         log_likelihood = record["log_likelihood"].T.masked_fill(counts == 0, 0.0).sum()
         errors = (zero, zero)
         if self.horizon:
-            errors = self._forecast(estimator, record["mean"].permute(2, 1, 0), started, targets, dt, control)
+            errors = self._forecast(estimator, record["outlook"], started, targets, dt, control)
         return Sums(*errors, log_likelihood, counts.sum().to(dt.dtype)), ends
 
     def _forecast(
         self,
-        estimator: GaussianFilter,
-        means: Tensor,
+        estimator: Filter,
+        outlooks: Any,
         started: Tensor,
         targets: Tensor,
         dt: Tensor,
         control: Tensor | None,
     ) -> tuple[Tensor, Tensor]:
-        """Run the model on from ``means`` ``(windows, length, n)``, all at once, and sum its squared errors."""
+        """Run the model on from the recorded ``outlooks``, all at once, and sum its squared errors."""
         stride = min(max(1, self.horizon // _ORIGINS), self.length)
         origins = torch.arange((self.length - 1) % stride, self.length, stride, device=dt.device)
         later = origins + torch.arange(1, self.horizon + 1, device=dt.device).unsqueeze(-1)
@@ -160,14 +170,19 @@ class Windows(nn.Module):
 
         controls = None if control is None else by_origin(control[:, later].transpose(0, 1))
         steps = Steps(by_origin(dt[:, later, None].transpose(0, 1)), controls)
-        step, starts = functools.partial(_run_on, estimator.model), means[:, origins][needed].T
-        expected = native.scan("forecast", step, starts, steps, self.horizon)[1]
-        errors = wrap(expected - by_origin(targets).nan_to_num(0.0), estimator.model.sensor._angle_mask)
+        starts = tree_map(
+            lambda leaf: leaf.expand(*leaf.shape[:-1], len(needed))[..., origins, :].mT[..., needed], outlooks
+        )
+        expected = native.scan("forecast", functools.partial(_run_on, estimator), starts, steps, self.horizon)[1]
+        errors = wrap(expected - by_origin(targets).nan_to_num(0.0), model_of(estimator).sensor._angle_mask)
         return errors.masked_fill(~by_origin(counted), 0.0).square().sum(), counted.sum().to(dt.dtype)
 
 
-def _run_on(model: Model, state: Tensor, steps: Steps) -> tuple[Tensor, Tensor]:
-    """The next state without noise, and what the sensor reads of it. Batch last."""
-    dt, control = public_steps(steps)
-    moved = model.dynamics.advance(state.T, dt, control)
-    return moved.T, model.sensor(moved[..., : model.dynamics.size], control).T
+def _run_on(estimator: Filter, outlook: Any, steps: Steps) -> tuple[Any, Tensor]:
+    """The next outlook, and what the sensor would read. Batch last. One model needs no frame, and so no noise."""
+    (dt, control), model = public_steps(steps), model_of(estimator)
+    if isinstance(estimator, GaussianFilter) and not isinstance(estimator, APBM):
+        outlook = model.dynamics.advance(outlook.T, dt, control).T
+    else:
+        outlook = estimator._carry_on(outlook, estimator._frame(steps))
+    return outlook, model.sensor(estimator._expected(outlook).T, control).T

@@ -1,0 +1,2 @@
+# Integrates by the cubature rule.
+_target_: hybridfilt.CubatureFilter

@@ -1,0 +1,2 @@
+# Linearises at the mean.
+_target_: hybridfilt.ExtendedKalmanFilter

@@ -1,0 +1,2 @@
+# Exact, for linear models.
+_target_: hybridfilt.KalmanFilter

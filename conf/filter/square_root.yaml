@@ -1,0 +1,2 @@
+# The cubature filter on a Cholesky factor.
+_target_: hybridfilt.SquareRootCubatureFilter

@@ -1,0 +1,2 @@
+# Integrates by the scaled unscented rule.
+_target_: hybridfilt.UnscentedFilter

@@ -1,0 +1,2 @@
+# White-noise jerk.
+_target_: hybridfilt.learning.catalog.constant_acceleration

@@ -1,0 +1,2 @@
+# White-noise acceleration.
+_target_: hybridfilt.learning.catalog.constant_velocity

@@ -1,0 +1,1 @@
+"""`fit` and the `Tracker` that it returns."""

@@ -1,0 +1,57 @@
+"""What a tracker's filters forecast on the leading rows, laid out for fitting."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from hybridfilt.core.angles import wrap
+from hybridfilt.core.errors import FilterWarning
+from hybridfilt.core.layout import batch_first, places
+from hybridfilt.data.tracks import Tracks
+from hybridfilt.learning.scoring.rows import by_rows
+from hybridfilt.learning.tracking.forecasts import SETTLING_ROWS
+from hybridfilt.learning.tracking.motion import Motion
+from hybridfilt.learning.tracking.physics import Leading
+from hybridfilt.learning.tracking.pooling import FOLDS, Evidence, rows_of
+from hybridfilt.learning.tracking.tracker import Tracker
+
+
+def gather(tracker: Tracker, leading: Leading) -> tuple[Evidence, Tensor]:
+    """The forecasts whose targets are whole and no outliers; and the RMS error ``(m,)`` of the next measurement."""
+    tracks, targets = leading.tracks, leading.targets
+    with warnings.catch_warnings(action="ignore", category=FilterWarning):
+        found = by_rows(tracks, lambda part: _forecasts(tracker, part, leading.horizon))
+    angles, place = tracker.model.sensor._angle_mask, places(tracks.lengths)
+    error = wrap((targets.values - found["physical"]).T, angles).T
+    motion = Motion(*(found[f"motion.{name}"] for name in Motion._fields)) if "motion.lead" in found else None
+    origins = (tracks.lengths - leading.horizon).clamp_min(1).repeat_interleave(tracks.lengths)
+    evidence = Evidence(error, found.get("learned"), motion, found["lead"], found["unrest"], place * FOLDS // origins)
+    settled = place >= SETTLING_ROWS
+    kept = settled & error.isfinite().all(-1) & ~found["outlier"][targets.row]
+
+    misses = wrap((tracks.position - found["next"].roll(1, 0)).T, angles).T[settled & ~found["outlier"]]
+    one_step = misses.square().nanmean(0).sqrt().nan_to_num(0.0, 0.0)
+    return rows_of(evidence, kept), torch.where(one_step > 0, one_step, float(one_step.max()) or 1.0)
+
+
+def _forecasts(tracker: Tracker, tracks: Tracks, horizon: int) -> dict[str, Tensor]:
+    """Padded and batch first."""
+    assert tracker.forecasts is not None
+    series = tracker._series(tracks, 1.0, None, None)[0]
+    record, rows = tracker._filter(tracker._initial(len(tracks)), series, "all", True)[1], slice(0, series.length)
+    outlook, later = (
+        tracker._block(record["outlook"], rows),
+        [series.later(ahead + 1, rows) for ahead in range(horizon)],
+    )
+    found, lead = tracker.forecasts.ahead(tracker._filters(), outlook, later)
+    following = tracker.forecasts.ahead(tracker._filters()[:1], outlook, later[:1])[0].physical
+    vectors = {"physical": found.physical, "learned": found.learned, "next": following}
+    columns = {name: batch_first(values, 1) for name, values in vectors.items() if values is not None}
+    columns |= {"lead": lead, "unrest": outlook.unrest, "outlier": record["outlier"]}
+    if outlook.trail is not None:
+        columns |= {f"motion.{name}": values for name, values in outlook.trail.motion(lead)._asdict().items()}
+    return {
+        name: values.expand(series.length, len(tracks), *values.shape[2:]).transpose(0, 1)
+        for name, values in columns.items()
+    }

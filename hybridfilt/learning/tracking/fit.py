@@ -1,0 +1,274 @@
+"""The main job: from tracks to a tracker, with settings that come from their leading part alone."""
+
+import inspect
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import nn
+
+from hybridfilt import native
+from hybridfilt.core.constraints import freeze
+from hybridfilt.core.errors import InputError, unknown
+from hybridfilt.core.settings import check_choice, check_count, check_number
+from hybridfilt.data.tracks import Tracks
+from hybridfilt.filters.base import Filter
+from hybridfilt.learning import parts
+from hybridfilt.learning.scoring.rows import leading_rows, sample_of
+from hybridfilt.learning.tracking import online, pooling
+from hybridfilt.learning.tracking.banks import BANKS, Basis
+from hybridfilt.learning.tracking.evidence import gather
+from hybridfilt.learning.tracking.forecasts import Forecasts
+from hybridfilt.learning.tracking.physics import Leading, tuned_physics
+from hybridfilt.learning.tracking.screens import Gate
+from hybridfilt.learning.tracking.spread import Spread
+from hybridfilt.learning.tracking.starts import start_for
+from hybridfilt.learning.tracking.tracker import Tracker, rows_within
+from hybridfilt.learning.tuning import root_mean_square
+from hybridfilt.models.dynamics.base import Dynamics
+from hybridfilt.models.dynamics.hybrid import HybridDynamics
+from hybridfilt.models.model import Model, model_of
+
+_SAMPLE_ROWS, _TRIAL_ROWS = 12_000, 2_000  # more leading rows than these add time, and hardly any accuracy
+_FORMS = {"ap_apbm": ("approximate", 40), "ag_apbm": ("augmented", 5), "apbm": ("approximate", 1)}  # history, lags
+METHODS = (*_FORMS, "physics", *BANKS)
+
+
+@dataclass
+class Fitting(native.Unread):
+    """What `fit` found on the way.
+
+    Attributes:
+        method: the method that runs, or ``"saved"`` for a saved filter that runs as it is.
+        baseline: the tuned physics alone. With a saved model it is tuned constant velocity, if that fits the sensor.
+        trials: each setting of the online learner, its error over the physics' on leading rows, and whether it won.
+    """
+
+    method: str
+    baseline: Tracker
+    notes: list[str] = field(default_factory=list)
+    trials: list[tuple[online.Setting, float, bool]] = field(default_factory=list)
+
+
+@torch.no_grad()
+def fit(
+    tracks: Tracks,
+    *,
+    physics: Any = None,
+    sensor: Any = None,
+    network: Any = None,
+    method: str | None = None,
+    horizon: int | None = None,
+    fit_fraction: float = 0.5,
+    lead: float | None = None,
+    filter: Any = None,
+    model: nn.Module | None = None,
+    prior: Any = None,
+    screen_outliers: bool = True,
+    seed: int = 0,
+    **options: Any,
+) -> Tracker:
+    """Fit a `Tracker` to the leading ``fit_fraction`` of each track. What you pass in is copied, and stays as it is.
+
+    >>> tracker = hf.fit(tracks)
+    >>> result = tracker(tracks, horizon=5)
+
+    Args:
+        physics: a `Dynamics`, or ``"constant_velocity"`` (the default), ``"constant_acceleration"``, ``"damped"`` or
+            ``"coordinated_turn"``. Its noise levels and its ``nn.Parameter`` values are tuned.
+        sensor: a `Sensor`, or ``"position"`` (the default: the state's first components), ``"range"`` or
+            ``"range_bearing"``. It is tuned likewise, and takes the tracks' stations and accuracy.
+        network: for the APBM methods, a module or a function of ``inputs`` and ``outputs`` that makes one.
+        method: ``"ap_apbm"`` (the default), ``"ag_apbm"``, ``"apbm"``, ``"physics"``, ``"imm"``, ``"mafimme"``,
+            ``"noise_bank"`` or ``"particle"``.
+        horizon: the rows ahead that forecasts are fitted for; 5 by default.
+        lead: in its place, a fixed time ahead.
+        filter: for the physics: a name such as ``"extended"``, a class, or a function from a `Model` to a filter.
+        model: a saved model, filter or tracker to start from, in place of ``physics``, ``sensor`` and ``network``.
+            A saved filter runs as it is unless a ``method`` is named.
+        prior: ``(mean, covariance)`` at a track's first row. By default a track starts from its first measurements.
+        screen_outliers: whether to set aside rows that lie far off the track.
+        seed: of the network's first weights, and of the particles.
+        options: the method's own: ``lags``, ``hidden``, ``pull`` and ``history``; ``stay``; ``scales``;
+            ``uncertainty``; ``particles``.
+    """
+    if not isinstance(tracks, Tracks):
+        raise InputError(f"fit takes Tracks, from read_tracks or Tracks.from_padded; got a {type(tracks).__name__}")
+    if method is not None and method not in METHODS:
+        raise InputError(unknown("method", method, METHODS))
+    if horizon is not None and lead is not None:
+        raise InputError("lead takes the place of horizon; give only one of them")
+    if model is not None and not (physics is None and sensor is None and network is None and prior is None):
+        raise InputError("model brings its own physics, sensor, network and prior; leave those out")
+    method = method or ("saved" if isinstance(model, Filter) else "ap_apbm")
+    _check_options(method, options | ({} if network is None else {"network": network}))
+    sample = sample_of(tracks, leading_rows(tracks, fit_fraction), _SAMPLE_ROWS)
+    horizon = check_count(5 if horizon is None else horizon, "horizon")
+    leading = Leading(sample, horizon if lead is None else rows_within(lead, Leading(sample, 1).step))
+    make_filter, generator = parts.filter_maker(filter), torch.Generator().manual_seed(check_count(seed, "seed", 0))
+
+    with native.own_ledger(), torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)  # for the first weights of torch's own layers
+        saved = None if model is None else _checked_copy(model, tracks)
+        if saved is None:
+            baseline = physical = tuned_physics(leading, physics, sensor, prior, make_filter, screen_outliers)
+        else:
+            baseline, physical = _from_saved(saved, leading, method, make_filter, screen_outliers)
+        fitting = Fitting(method, _calibrated(freeze(baseline), None, leading))
+        if method in _FORMS:
+            hybrid = (
+                None
+                if saved is None or not isinstance(model_of(_main(saved)).dynamics, HybridDynamics)
+                else model_of(_main(saved))
+            )
+            tracker = _learning_online(freeze(physical), hybrid, leading, fitting, network, generator, **options)
+        elif method in BANKS:
+            learner, note = BANKS[method](Basis(physical.model, make_filter, leading.step, generator), **options)
+            tracker, fitting.notes = _calibrated(freeze(physical), learner, leading), [note]
+        elif method == "saved":
+            tracker = saved if isinstance(saved, Tracker) else _calibrated(physical, saved, leading)
+        else:
+            tracker = _calibrated(physical, None, leading)
+    for part in tracker.modules():
+        if isinstance(part, Dynamics):
+            part.recorded_dt = leading.step
+    tracker.fitting = fitting
+    return tracker.eval()
+
+
+def _check_options(method: str, options: Mapping[str, Any]) -> None:
+    known = ["network", "history", "lags", "hidden", "pull"] if method in _FORMS else []
+    if method in BANKS:
+        known = list(inspect.signature(BANKS[method]).parameters)[1:]
+    for name in options:
+        if name not in known:
+            takes = f"it takes {', '.join(known)}" if known else "it takes no options"
+            raise InputError(f"the method {method} has no use for {name}; {takes}")
+
+
+def _main(saved: Any) -> Any:
+    return saved.main_filter()[0] if isinstance(saved, Tracker) else saved
+
+
+def _checked_copy(saved: Any, tracks: Tracks) -> Any:
+    if not isinstance(saved, Model | Filter):
+        raise InputError(f"the model is a {type(saved).__name__}; give the model.safetensors of a track or train run.")
+    own = model_of(saved)
+    if own.sensor.size != len(tracks.axes):
+        raise InputError(f"the model measures {own.sensor.size} coordinates, but the file has {len(tracks.axes)}.")
+    recorded, step = own.dynamics.recorded_dt, Leading(tracks.select(slice(1000)), 1)
+    if recorded is not None and not any(0.8 < recorded / usual < 1.25 for usual in (step.step, tracks.typical_step)):
+        warnings.warn(
+            f"The model was learned on steps of {recorded:g}, but the file's are {tracks.typical_step:g}.", stacklevel=4
+        )
+    saved = freeze(parts.own_copy(saved).cpu().double().eval())
+    for part in saved.modules():
+        if isinstance(part, Model) and part.prior_mean.ndim > 1:  # it was saved for one track of its own
+            part.prior_mean = part.prior_mean[0]
+    return saved
+
+
+def _from_saved(
+    saved: Any, leading: Leading, method: str, make_filter: parts.MakeFilter, screen_outliers: bool
+) -> tuple[Tracker, Tracker]:
+    """The baseline, and the tracker of the physics that the method builds on."""
+    model, tracks = model_of(_main(saved)), leading.tracks
+    hybrid = isinstance(model.dynamics, HybridDynamics)
+    plain = parts.with_dynamics(model, model.dynamics.physics) if hybrid else model  # type: ignore[arg-type]
+    baseline, screen = None, Gate(len(tracks.axes)) if screen_outliers else None
+    if parts.measures_position(model) and tracks.accuracy is None:
+        baseline = tuned_physics(leading, None, None, None, parts.filter_maker(None), screen_outliers)
+        screen = baseline.screen  # type: ignore[assignment]
+
+    def tracker(own: Model) -> Tracker:
+        start = start_for(own.sensor, parts.measures_position(own))
+        return Tracker(
+            make_filter(own), start=start, screen=screen, dt=leading.step, inputs=parts.control_count(tracks)
+        )
+
+    if method in _FORMS and hybrid:  # the saved noise is what the network leaves, so the physics alone needs its own
+        same = baseline is not None and baseline.names == model.dynamics.names
+        return baseline or tracker(plain), baseline if baseline is not None and same else tracker(plain)
+    return baseline or tracker(plain), tracker(model)
+
+
+def _idle_forecasts(physical: Tracker, leading: Leading, of_motion: bool, learner: bool) -> Forecasts:
+    size = physical.model.sensor.size
+    forecaster = pooling.idle_forecaster(size, of_motion, learner) if of_motion or learner else None
+    spread = Spread([1.0] * size, 1.0)
+    return Forecasts(leading.horizon, leading.lead, spread, forecaster, parts.measures_position(physical.model))
+
+
+def _calibrated(physical: Tracker, learner: Any, leading: Leading) -> Tracker:
+    """A tracker whose forecasts are its filter's own, with their spread."""
+    tracker = physical.with_parts(learner, forecasts := _idle_forecasts(physical, leading, False, False))
+    evidence, one_step = gather(tracker, leading if tracker._why_eager is None else leading.shortened(_TRIAL_ROWS // 4))
+    forecasts.spread = pooling.fit_spread(evidence.error, evidence, one_step, leading.horizon)
+    return tracker
+
+
+def _learning_online(
+    physical: Tracker,
+    saved: Model | None,
+    leading: Leading,
+    fitting: Fitting,
+    network: Any,
+    generator: torch.Generator,
+    history: str | None = None,
+    lags: int | None = None,
+    hidden: int = 4,
+    pull: float = 0.0,
+) -> Tracker:
+    """APBM beside the physics, and a forecaster that weighs its forecast with those of the pooled experts."""
+    usual_history, usual_lags = _FORMS[fitting.method]
+    history = check_choice(history or usual_history, "method.history", ("approximate", "augmented"))
+    lags, hidden = None if lags is None else check_count(lags, "method.lags"), check_count(hidden, "method.hidden")
+    model, pull = saved, check_number(pull, "method.pull", 0)
+    if model is None:
+        hybrid = online.new_hybrid(physical, leading, online.Network(network, lags, hidden, generator), usual_lags)
+        model = None if hybrid is None else parts.with_dynamics(physical.model, hybrid)
+    enough = int(leading.targets.values.isfinite().all(-1).sum()) >= pooling.FEWEST_FORECASTS + 2 * len(leading.tracks)
+    of_motion = (
+        enough
+        and parts.measures_position(physical.model)
+        and bool(leading.tracks.position.diff(dim=0).abs().nansum() > 0)
+    )
+    if model is None:
+        fitting.notes.append("The leading part is too short or too still for a network to learn on.")
+        if not of_motion:
+            return _calibrated(physical, None, leading)
+
+    forecasts = _idle_forecasts(physical, leading, of_motion, model is not None)
+    learner = None
+    if model is not None:
+        candidates = dict(online.learners(model, saved is not None, history, pull))
+        learner = _best_learner(physical, forecasts, candidates, leading, fitting)
+    tracker = physical.with_parts(learner, forecasts)
+    evidence, one_step = gather(tracker, leading)
+    trust = 0.5 if saved is None else 1.0
+    forecasts.forecaster, errors = pooling.fit_forecaster(evidence, leading.horizon, trust, one_step)
+    forecasts.spread = pooling.fit_spread(errors, evidence, one_step, leading.horizon)
+    return tracker
+
+
+def _best_learner(
+    physical: Tracker,
+    forecasts: Forecasts,
+    candidates: Mapping[online.Setting, Filter],
+    leading: Leading,
+    fitting: Fitting,
+) -> Filter:
+    """The one with the least forecast error, once it has had time to learn. The first wins where there is no evidence."""
+    trial, ratios = leading.shortened(_TRIAL_ROWS), []
+    for learner in candidates.values():
+        evidence = gather(physical.with_parts(learner, forecasts), trial)[0]
+        assert evidence.learned is not None
+        error, learned = (values[evidence.fold > 0] for values in (evidence.error, evidence.learned))
+        sizes = 1 if forecasts.of_positions else error.square().mean(0).sqrt()
+        left = (error - learned).nan_to_num(torch.inf)
+        ratios.append(float((root_mean_square(left / sizes) / root_mean_square(error / sizes)).nan_to_num(torch.inf)))
+    best = ratios.index(min(ratios))
+    fitting.trials = [(setting, ratios[index], index == best) for index, setting in enumerate(candidates)]
+    return list(candidates.values())[best]

@@ -1,0 +1,223 @@
+"""The leading rows, from which every setting comes, and the physics tuned on them."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hybridfilt import native
+from hybridfilt.core.errors import FilterWarning, InputError
+from hybridfilt.core.layout import places
+from hybridfilt.data.tracks import Batch, Tracks
+from hybridfilt.learning import catalog, parts
+from hybridfilt.learning.scoring.rows import by_rows, sample_of
+from hybridfilt.learning.scoring.targets import Targets, targets_of
+from hybridfilt.learning.search import Knob, knobs_of, search
+from hybridfilt.learning.tracking.screens import Gate, LineScreen, Screen, usual_miss
+from hybridfilt.learning.tracking.starts import StartAtPosition, start_for
+from hybridfilt.learning.tracking.tracker import Tracker
+from hybridfilt.learning.tuning import Physics, root_mean_square, tune_physics
+from hybridfilt.models.dynamics.base import Adjusted, Dynamics
+from hybridfilt.models.model import Model
+from hybridfilt.models.sensors.gaussian import RangeBearingSensor, RangeSensor, Sensor
+from hybridfilt.models.sensors.stations import FromStation
+
+_SEARCH_ROWS, _EAGER_SEARCH_ROWS = 4_000, 150
+_OUTLIER_SHARE = 0.01
+
+
+@dataclass(frozen=True)
+class Leading:
+    """A sample of the leading rows, and the rows to forecast ahead."""
+
+    tracks: Tracks
+    horizon: int
+
+    @cached_property
+    def batch(self) -> Batch:
+        return self.tracks.padded()
+
+    @cached_property
+    def targets(self) -> Targets:
+        return targets_of(self.tracks, self.horizon)
+
+    @cached_property
+    def lead(self) -> float:
+        """The usual time that a forecast spans."""
+        leads = self.targets.lead[(self.targets.row >= 0) & (self.targets.lead > 0)]
+        return float(leads.median()) if len(leads) else self.horizon * self.tracks.typical_step
+
+    @cached_property
+    def step(self) -> float:
+        """The usual time between rows: a mean, as rows may come in bursts, in which a gap counts for little."""
+        steps = self.tracks.steps()[0][places(self.tracks.lengths) > 0]
+        if not steps.any():
+            return 1.0
+        return float(steps.clamp_max(5 * steps[steps > 0].quantile(0.8)).mean())
+
+    def shortened(self, rows: int) -> "Leading":
+        return Leading(sample_of(self.tracks, torch.ones_like(self.tracks.time, dtype=torch.bool), rows), self.horizon)
+
+    def forecast_error(self, tracker: Tracker) -> float:
+        def run(part: Tracks) -> dict[str, Any]:
+            return {"forecast": tracker(part, horizon=self.horizon).forecast_measurement}  # type: ignore[attr-defined]
+
+        errors = self.targets.errors(by_rows(self.tracks, run)["forecast"])
+        return float(root_mean_square(errors[places(self.tracks.lengths) > 1]))
+
+
+def tuned_constant_velocity(leading: Leading, screen_outliers: bool) -> tuple[Physics, LineScreen | None]:
+    """The noise levels with the least forecast error, and the screen unless it does clear harm, as where jumps are real."""
+    raw, dt, _, lengths = leading.batch
+    if not (raw.diff(dim=1).abs() > 0).any() or raw.shape[1] < leading.horizon + 3:
+        warnings.warn(
+            "The leading part is too short or too still to fit noise levels, so the std columns mean little; "
+            "raise fit_fraction.",
+            stacklevel=2,
+        )
+    screen = LineScreen(leading.step, usual_miss(raw))
+    outliers = screen.outliers(raw, dt) if screen_outliers else torch.zeros_like(dt, dtype=torch.bool)
+    clean = raw.masked_fill(outliers.unsqueeze(-1), torch.nan)
+    after_gap = torch.zeros_like(outliers)
+    after_gap[torch.arange(dt.shape[1]) < lengths[:, None]] = leading.targets.across_gap.roll(leading.horizon)
+    targets = clean.masked_fill(after_gap.unsqueeze(-1), torch.nan)
+    levels, error = tune_physics(clean, dt, leading.step, leading.horizon, None, targets, plane=True)
+    if outliers.any():
+        plain, plain_error = tune_physics(raw, dt, leading.step, leading.horizon, None, targets, plane=True)
+        if plain_error < 0.99 * error:
+            return plain, None
+    return levels, screen if screen_outliers else None
+
+
+def is_default(physics: Any, sensor: Any, tracks: Tracks) -> bool:
+    """Whether this is constant velocity seen by a plain position sensor, whose tuning has a short cut."""
+    plain = physics in (None, "constant_velocity", catalog.constant_velocity) and sensor in (
+        None,
+        "position",
+        catalog.position,
+    )
+    return plain and tracks.station is None and tracks.accuracy is None and len(tracks.axes) <= 3
+
+
+def tuned_physics(
+    leading: Leading, physics: Any, sensor: Any, prior: Any, make_filter: parts.MakeFilter, screen_outliers: bool
+) -> Tracker:
+    """A tracker of the tuned physics alone. With a ``prior``, tracks start from that and not from their measurements."""
+    tracks = leading.tracks
+    shared: dict[str, Any] = {"dt": leading.step, "inputs": parts.control_count(tracks)}
+    if is_default(physics, sensor, tracks):
+        levels, line = tuned_constant_velocity(leading, screen_outliers)
+        model = levels.model(torch.zeros(1, 1, len(tracks.axes), dtype=torch.float64))
+        model = Model(model.dynamics, model.sensor, prior or (model.prior_mean[0], model.prior_covariance))
+        return Tracker(make_filter(model), start=None if prior else StartAtPosition(), screen=line, **shared)
+
+    dynamics = parts.physics_for(physics or "constant_velocity", sensor, tracks)
+    model, line = _first_guess(leading, dynamics, parts.sensor_for(sensor, tracks), prior, screen_outliers)
+    by_line = parts.measures_position(model) and tracks.accuracy is None
+    screen: Screen | None = line if by_line else Gate(len(tracks.axes)) if screen_outliers else None
+    start = None if prior else start_for(model.sensor, parts.measures_position(model))
+    knobs = knobs_of(model.eval())
+    tracker = Tracker(make_filter(model), start=start, screen=screen, **shared)
+    _tune(tracker, knobs, leading, restate_prior=not prior)
+    return tracker
+
+
+def _first_guess(
+    leading: Leading, dynamics: Dynamics, sensor: Sensor, prior: Any, screen_outliers: bool
+) -> tuple[Model, LineScreen | None]:
+    """A model whose prior and sensor noise have the data's scale."""
+    if not parts.noise_names(dynamics):
+        dynamics = Adjusted(dynamics)
+    model = Model(dynamics, sensor, prior or ([0.0] * dynamics.size, 1.0))
+    values, axes, line = leading.tracks.position, parts.motion_axes(dynamics), None
+    variances, inner = (
+        torch.ones(dynamics.size).to(values),
+        sensor.sensor if isinstance(sensor, FromStation) else sensor,
+    )
+    if parts.measures_position(model):
+        levels, line = tuned_constant_velocity(leading, screen_outliers)
+        variances[: sensor.size] = 1e4 * levels.sensor_noise
+        if axes == sensor.size:
+            variances[axes : 2 * axes] = levels.speed_variance / 10
+    elif isinstance(inner, RangeSensor | RangeBearingSensor) and axes:
+        distance = float(values[:20, 0].abs().nanmedian().nan_to_num(1.0)) or 1.0
+        variances[:axes], variances[axes : 2 * axes] = (0.1 * distance) ** 2, (0.01 * distance / leading.step) ** 2
+    if axes and dynamics.names[2 * axes :] == ("turn_rate",):
+        variances[-1] = (0.05 / leading.step) ** 2
+    if not prior:
+        start = 0.0 if axes or parts.measures_position(model) else 0.1  # where a sensor is unlikely to be singular
+        model = Model(dynamics, sensor, (torch.full_like(variances, start), variances))
+    parts.try_out(
+        model, leading.batch, leading.step, "check your physics and sensor, and set data.columns.input for any inputs"
+    )
+    return model, line
+
+
+def _tune(tracker: Tracker, knobs: list[Knob], leading: Leading, restate_prior: bool) -> None:
+    """For the likelihood. With a position sensor, the level of the process noise is then set for the forecast error."""
+    sample = leading.shortened(_SEARCH_ROWS)
+    with native.own_ledger(long_run=True), warnings.catch_warnings(action="ignore", category=FilterWarning):
+        tracker(sample.shortened(_EAGER_SEARCH_ROWS).tracks)
+        if reasons := [path.reason for path in native.last_paths() if not path.native]:
+            sample = leading.shortened(_EAGER_SEARCH_ROWS)
+            warnings.warn(
+                f"The physics is tuned on {_EAGER_SEARCH_ROWS} rows only, because {reasons[0]}.", stacklevel=2
+            )
+        least = search(knobs, lambda: _surprise(tracker, sample.tracks))
+        if restate_prior:
+            _restate_prior(tracker, sample.tracks)
+            least = search(knobs, lambda: _surprise(tracker, sample.tracks), wide=False)
+        if not least < 1e30:
+            raise InputError(
+                "The physics gives no finite estimates on these tracks; check it, its noise and the prior."
+            )
+        if parts.measures_position(tracker.model) and sample.targets.values.isfinite().any():
+            dynamics = tracker.model.dynamics
+            noise = getattr(dynamics, "noise", None)
+            if isinstance(noise, Tensor):
+                search(
+                    [Knob(noise, torch.ones_like(noise), True)],
+                    lambda: _log(sample.forecast_error(tracker)),
+                    wide=False,
+                )
+
+
+def _log(value: float) -> float:
+    return math.log(value) if value > 0 else math.nan
+
+
+def _surprise(tracker: Tracker, tracks: Tracks) -> float:
+    """The mean negative log-likelihood of a row, if any may be an outlier that lies anywhere among the measurements."""
+
+    def run(part: Tracks) -> dict[str, Tensor]:
+        result: Any = tracker(part)
+        return {"value": result.log_likelihood.masked_fill(result.outlier, -torch.inf), "failed": result.failed}
+
+    found, seen = by_rows(tracks, run), tracks.position.isfinite()
+    widths = (tracks.position - tracks.position.nanmean(0)).abs().nan_to_num(0.0).amax(0).clamp_min(1e-150)
+    floor = math.log(_OUTLIER_SHARE) - (seen * (2 * widths).log()).sum(-1)
+    values = found["value"] if tracker.screen is None else torch.logaddexp(found["value"], floor)
+    return math.inf if found["failed"].any() else -float(values[seen.any(-1)].mean())
+
+
+def _restate_prior(tracker: Tracker, tracks: Tracks) -> None:
+    """Let the components that the start does not place begin among the values that they were found to take."""
+    model, axes = tracker.model, parts.motion_axes(tracker.model.dynamics)
+
+    def run(part: Tracks) -> dict[str, Tensor]:
+        result = tracker(part)
+        return {"mean": result.mean, "std": result.std}
+
+    found = by_rows(tracks, run)
+    settled = places(tracks.lengths) >= (tracks.lengths // 10).repeat_interleave(tracks.lengths)
+    means, placed = found["mean"][settled], model.sensor.size if parts.measures_position(model) else axes
+    centre = torch.zeros_like(means[0]) if axes else means.median(0).values
+    variances = 4 * ((means - centre).square().quantile(0.8, 0) + found["std"][settled].median(0).values.square())
+    if axes > 1:
+        variances[axes : axes + 2] = variances[axes : axes + 2].mean()
+    if variances.isfinite().all():
+        model.prior_mean[placed:], model.prior_covariance[placed:] = centre[placed:], variances[placed:]

@@ -1,0 +1,329 @@
+"""A filter that holds all that `fit` has fitted."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from hybridfilt.core.errors import InputError
+from hybridfilt.core.gaussian import Gaussian
+from hybridfilt.core.layout import batch_last, tree_map
+from hybridfilt.core.settings import POSITIVE, Values, check_count
+from hybridfilt.filters.apbm.dense import APBM
+from hybridfilt.filters.base import Describe, Filter, Score, choose
+from hybridfilt.filters.engine.records import Record, public
+from hybridfilt.filters.engine.series import Reading, Series, during
+from hybridfilt.filters.gaussian.filter import GaussianFilter
+from hybridfilt.filters.imm.bank import IMM
+from hybridfilt.filters.results import Estimate, State
+from hybridfilt.learning.tracking.forecasts import Forecasts, ForecastState, Outlook, plain_forecast
+from hybridfilt.learning.tracking.screens import Screen
+from hybridfilt.learning.tracking.starts import Start
+from hybridfilt.models.model import Model, model_of
+from hybridfilt.models.steps import Steps, lay_out
+
+_MEMORY = 100  # the rows over which the learner's likelihood is compared with the physics'
+_MOST_EVIDENCE = 3.0  # that one row gives for either
+_FEWEST_CORRECTED = 20  # `forecast` corrects this many steps, or twice the horizon, and holds the correction beyond
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrackEstimate(Estimate):
+    """What a `Tracker` adds. The forecast's fields are there if a forecast was asked for.
+
+    Attributes:
+        outlier: ``(tracks, time)``, True where the screen set a row aside.
+        trust: ``(tracks, time)``, from 0 to 1, the weight of an online network's forecast.
+        forecast_measurement: ``(tracks, time, m)``, the measurement expected at the forecast's time.
+        forecast_std: ``(tracks, time, m)``, its spread. About 90% of the errors lie within 1.645 of these.
+        forecast_linear: ``(tracks, time, m)``, that forecast from the physics and the linear taps, with no network.
+    """
+
+    outlier: Tensor
+    trust: Tensor | None = None
+    forecast_measurement: Tensor | None = None
+    forecast_std: Tensor | None = None
+    forecast_linear: Tensor | None = None
+
+
+class TrackerBelief(NamedTuple):
+    rows: Tensor  # so far
+    start: Any
+    screen: Any
+    physics: Any
+    learner: Any
+    advantage: Tensor  # the learner's recent log-likelihood over the physics'
+    forecasts: ForecastState | None
+
+
+class Tracker(Filter):
+    """The result of `fit`: a filter with the usual verbs, for tracks of the kind that it was fitted to.
+
+    At each row it starts the track if that is new, screens the measurement, and steps the physics and the learner. An
+    `APBM` learner gives the states while its recent likelihood is the higher, and else the physics does; any other
+    learner always gives them. The first row's ``dt`` has no effect. Results are `TrackEstimate`.
+
+    Args:
+        physics: the filter of the tuned physics.
+        learner: the method's own filter, on the same state, if it has one.
+        start: puts a track at its first measurements. Without it, a track starts from the model's prior.
+        screen: sets outliers aside.
+        forecasts: corrects forecasts and gives their spread.
+        dt: the usual time between rows.
+        inputs: the components of the control, with any station and accuracy.
+    """
+
+    _estimate_type = TrackEstimate
+    dt: Tensor
+    fitting: Any = None  # what `fit` found on the way, for a report. It is not saved
+
+    def __init__(
+        self,
+        physics: Filter,
+        learner: Filter | None = None,
+        *,
+        start: Start | None = None,
+        screen: Screen | None = None,
+        forecasts: Forecasts | None = None,
+        dt: Values = 1.0,
+        inputs: int = 0,
+    ) -> None:
+        super().__init__()
+        if learner is not None and learner.names != physics.names:
+            raise InputError(f"the learner's state {learner.names} is not the physics' {physics.names}")
+        self.physics, self.learner, self.start, self.screen, self.forecasts = physics, learner, start, screen, forecasts
+        self._declare("dt", dt, POSITIVE)
+        self.inputs = check_count(inputs, "inputs", 0)
+        self.names, self.angles, self._measurement_size = physics.names, physics.angles, physics._measurement_size
+        self._guarded = isinstance(learner, APBM)
+        self._why_eager = physics._why_eager or (None if learner is None else learner._why_eager)
+        self._follow(physics)
+
+    @property
+    def modes(self) -> tuple[str, ...]:
+        """The names of the modes in ``mode_probabilities``, if there are any."""
+        return getattr(self.physics if self._guarded else self.learner or self.physics, "modes", ())
+
+    @property
+    def model(self) -> Model:
+        """The tuned physics and sensor."""
+        return model_of(self.physics)
+
+    def forward(
+        self,
+        measurements: Values,
+        *,
+        dt: Values = 1.0,
+        control: Values = None,
+        state: State | None = None,
+        lengths: Values = None,
+        keep: str = "all",
+        horizon: int = 0,
+        horizon_dt: float | None = None,
+        lead: float | None = None,
+    ) -> Estimate:
+        """As for any filter. In place of a ``horizon`` in rows, ``lead`` asks for forecasts a fixed time ahead.
+
+        Forecasts are best for the horizon or the lead that the tracker was fitted for.
+        """
+        if lead is not None:
+            if horizon or horizon_dt is not None:
+                raise InputError("lead takes the place of horizon and horizon_dt; give only one of them")
+            horizon = rows_within(lead, float(self.dt))
+            horizon_dt = lead / horizon
+        given = {"dt": dt, "control": control, "state": state, "lengths": lengths}
+        return super().forward(measurements, keep=keep, horizon=horizon, horizon_dt=horizon_dt, **given)
+
+    def forecast(self, state: State | None, steps: int, *, dt: Values = 1.0, control: Values = None) -> Gaussian:
+        """The next ``steps`` states. Measured positions have the mean and the spread of a sequence's forecasts."""
+        tracks = getattr(state, "tracks", None)
+        belief = self._start(state, tracks)
+        main, own = (self.physics, belief.physics) if self._guarded else self._main(belief)
+        plain = main.forecast(State(own, tracks), steps, dt=dt, control=control)
+        if self.forecasts is None:
+            return plain
+        inputs, outlook = lay_out(dt, control, (tracks or 1, steps), self.dt), self._outlook(belief)
+        frames = [self._frame(inputs.at(time)) for time in range(steps)]
+        counts = range(1, min(steps, max(_FEWEST_CORRECTED, 2 * self.forecasts.horizon)) + 1)
+        records = [self._expect(outlook, frames[:count]) for count in counts]
+        mean, std = (
+            public(torch.stack([record[key] for record in records], -2), tracks, timed=True)
+            for key in ("forecast", "forecast_std")
+        )
+        held = torch.arange(steps, device=mean.device).clamp_max(len(records) - 1)
+        mean = plain.mean + (mean - plain.mean[..., : len(records), :])[..., held, :]
+        if not self.forecasts.of_positions:
+            return Gaussian(mean, plain.covariance)
+        ratios = (std / plain.std[..., : len(records), : std.shape[-1]]).nan_to_num(1.0, 1.0)[..., held, :]
+        ratios = nn.functional.pad(ratios, (0, len(self.names) - std.shape[-1]), value=1.0)
+        return Gaussian(mean, plain.covariance * ratios.unsqueeze(-1) * ratios.unsqueeze(-2))
+
+    def main_filter(self, state: State | None = None) -> tuple[Filter, State | None]:
+        """The learner, or the physics if there is none; and its part of ``state``."""
+        if state is None:
+            return self.learner or self.physics, None
+        main, belief = self._main(self._start(state, state.tracks))
+        return main, State(belief, state.tracks)
+
+    def _main(self, belief: TrackerBelief) -> tuple[Filter, Any]:
+        return (self.physics, belief.physics) if self.learner is None else (self.learner, belief.learner)
+
+    def with_parts(self, learner: Filter | None, forecasts: Forecasts | None) -> "Tracker":
+        """A tracker that shares this one's physics, start and screen."""
+        shared = {"start": self.start, "screen": self.screen, "dt": self.dt, "inputs": self.inputs}
+        return Tracker(self.physics, learner, forecasts=forecasts, **shared)  # type: ignore[arg-type]
+
+    def for_smoothing(self) -> "Tracker":
+        """A lighter tracker with the same smoothed states."""
+        return self.with_parts(self.learner if self._learner_smooths else None, None)
+
+    @property
+    def _learner_smooths(self) -> bool:
+        """The smoothers of APBM and of particles hold too much for each row of a long track, so the physics smooths."""
+        return isinstance(self.learner, GaussianFilter | IMM) and not self._guarded
+
+    def _initial(self, tracks: int) -> TrackerBelief:
+        like = self.dt.new_zeros(self._measurement_size, tracks)
+        physics, learner = (None if part is None else part._initial(tracks) for part in (self.physics, self.learner))
+        start, screen = (None if part is None else part.initial(like) for part in (self.start, self.screen))
+        belief = TrackerBelief(like[0], start, screen, physics, learner, like[0], None)
+        if self.forecasts is not None:
+            belief = belief._replace(forecasts=self.forecasts.initial(self._filters(), self._outlooks(belief), like))
+        return tree_map(lambda leaf: leaf.expand(*leaf.shape[:-1], tracks), belief)
+
+    def _start(self, state: State | None, tracks: int | None) -> Any:
+        belief = super()._start(state, tracks)
+        if not isinstance(belief, TrackerBelief):
+            raise InputError("the state comes from another filter; pass the .state of this tracker's own result")
+        return belief
+
+    def _frame(self, steps: Steps) -> Steps:
+        given = 0 if steps.control is None else len(steps.control)
+        if given != self.inputs:
+            raise InputError(
+                f"this tracker was fitted with a control of {self.inputs} components (inputs, then station, then "
+                f"accuracy); got {given}"
+            )
+        return steps
+
+    def _loop(self, belief: Any, series: Series, describe: Describe) -> tuple[Any, Record]:
+        """Always with a mask and lengths, so that one kernel serves tracks with and without gaps."""
+        values, observed = series.readings
+        lengths = series.lengths
+        if lengths is None:
+            lengths = torch.full((series.tracks,), series.length, device=values.device)
+        readings = Reading(values, torch.ones_like(values) if observed is None else observed.expand_as(values))
+        return super()._loop(belief, series._replace(readings=readings, lengths=lengths), describe)
+
+    def _step(self, belief: Any, frame: Steps, reading: Reading) -> tuple[TrackerBelief, Score]:
+        assert reading.observed is not None
+        steps = frame._replace(dt=frame.dt * (belief.rows > 0))
+        belief, own_frame = self._started(belief, steps, reading), self.physics._frame(steps)
+        screen, outlier = belief.screen, torch.zeros_like(belief.rows, dtype=torch.bool)
+        if self.screen is not None:
+            values = torch.where(reading.observed > 0, reading.values, torch.nan)
+            trial = functools.partial(self.physics._step, belief.physics, own_frame, reading)
+            screen, outlier = self.screen(screen, values, steps.dt[0], lambda: trial()[1].nis)
+            reading = Reading(reading.values * ~outlier, reading.observed * ~outlier)
+
+        physics, score = self.physics._step(belief.physics, own_frame, reading)
+        nis, after = score.nis, belief._replace(rows=belief.rows + 1, screen=screen, physics=physics)
+        if self.learner is not None:
+            learner, learner_score = self.learner._step(belief.learner, self.learner._frame(steps), reading)
+            after = after._replace(learner=learner)
+            after, score = self._compared(after, learner_score, score) if self._guarded else (after, learner_score)
+        if self.forecasts is not None:
+            given = (self._filters(), self._outlooks(after), steps, reading, belief.rows, nis)
+            after = after._replace(forecasts=self.forecasts.step(belief.forecasts, *given))
+        return after, score._replace(extras=score.extras | {"outlier": outlier})
+
+    def _started(self, belief: TrackerBelief, steps: Steps, reading: Reading) -> TrackerBelief:
+        """The belief, with each track that is new, or that the screen has lost, put at its measurement."""
+        if self.start is None:
+            return belief
+        memory, renews, tracks = belief.start, self.start.renews, len(belief.rows)
+        if self.screen is not None and self.screen.loses_tracks:
+            memory, renews = choose(self.screen.lost(belief.screen), self.start.initial(reading.values), memory), True
+        if self.start.renews:
+            mean = batch_last(self.model.prior.mean[..., : len(self.names)], 1, 1)
+        else:
+            mean = self.physics._expected(self.physics._outlook(belief.physics))
+        placing = self.start(memory, self.model, mean, steps, reading)
+
+        def placed(part: Filter | None, own: Any) -> Any:
+            if part is None:
+                return None
+            own = choose(placing.now, part._initial(tracks), own) if renews else own
+            return part._moved(own, torch.where(placing.now, placing.state - part._expected(part._outlook(own)), 0.0))
+
+        physics, learner = placed(self.physics, belief.physics), placed(self.learner, belief.learner)
+        return belief._replace(start=placing.memory, physics=physics, learner=learner)
+
+    def _compared(self, belief: TrackerBelief, learner: Score, physics: Score) -> tuple[TrackerBelief, Score]:
+        """Update the learner's advantage. The score is that of whichever led before this row."""
+        evidence = (learner.log_likelihood - physics.log_likelihood).clamp(-_MOST_EVIDENCE, _MOST_EVIDENCE)
+        sound = evidence.isfinite() & ~learner.extras.get("failed", evidence.isnan())
+        advantage = torch.where(sound, belief.advantage * (1 - 1 / _MEMORY) + evidence, 0.0)
+        leads = sound & (belief.advantage > _MOST_EVIDENCE)
+        log_likelihood, nis = choose(leads, learner[:2], physics[:2])
+        return belief._replace(advantage=advantage), Score(log_likelihood, nis, physics.extras)
+
+    def _report(self, belief: Any) -> Record:
+        if not self._guarded:
+            main, own = self._main(belief)
+            return _known(main._report(own))
+        assert self.learner is not None
+        record, learned = _known(self.physics._report(belief.physics)), self.learner._report(belief.learner)
+        leads = belief.advantage > _MOST_EVIDENCE
+        record |= {key: torch.where(leads, learned[key], record[key]) for key in ("mean", "covariance")}
+        return record | ({} if self.forecasts is None else self.forecasts.report(belief.forecasts))
+
+    def _filters(self) -> list[Filter]:
+        """The filter whose forecast is corrected, and then any whose forecast is a candidate."""
+        return [self.physics, self.learner] if self._guarded else [self.learner or self.physics]  # type: ignore[list-item]
+
+    def _outlooks(self, belief: TrackerBelief) -> tuple[Any, ...]:
+        beliefs = [belief.physics, belief.learner] if self._guarded else [self._main(belief)[1]]
+        return tuple(part._outlook(own) for part, own in zip(self._filters(), beliefs, strict=True))
+
+    def _outlook(self, belief: Any) -> Outlook:
+        if self.forecasts is None:
+            return Outlook(self._outlooks(belief))
+        return self.forecasts.outlook(belief.forecasts, self._outlooks(belief))
+
+    def _block(self, record: Any, times: slice) -> Outlook:
+        filters = tuple(part._block(own, times) for part, own in zip(self._filters(), record.filters, strict=True))
+        return during(record._replace(filters=()), times)._replace(filters=filters)
+
+    def _expect(self, outlook: Any, frames: Sequence[Steps]) -> Record:
+        if self.forecasts is None:
+            return plain_forecast(self._filters()[0], outlook.filters[0], frames)
+        return self.forecasts.expect(self._filters(), outlook, frames)
+
+    def _smooth(self, belief: Any, series: Series) -> tuple[Any, Record]:
+        by_learner = self._learner_smooths
+        smoother: Any = self.learner if by_learner else self.physics
+
+        def own(belief: TrackerBelief) -> Record:
+            return {"belief": belief.learner if by_learner else belief.physics}
+
+        belief, record = self._loop(belief, series, own)
+        filtered = record.pop("belief")
+        return belief, record | _known(smoother._smooth_back(own(belief)["belief"], filtered, series))
+
+
+def _known(record: Record) -> Record:
+    """Those fields of an inner filter's record that a tracker's result has too."""
+    return {key: value for key, value in record.items() if key in _FIELDS}
+
+
+_FIELDS = {field.name for field in fields(TrackEstimate)}
+
+
+def rows_within(lead: float, dt: float) -> int:
+    if isinstance(lead, bool) or not isinstance(lead, int | float) or not 0 < lead < float("inf"):
+        raise InputError(f"lead must be a time above 0; got {lead!r}")
+    return max(1, round(lead / dt))

@@ -1,0 +1,1 @@
+"""`train`: one model from many tracks."""

@@ -1,0 +1,73 @@
+"""The settings of `train`. They are the keys of ``experiment=train``, under the same names."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+from hybridfilt.core.errors import InputError, unknown
+from hybridfilt.core.settings import check_count, check_number
+
+LOSSES = ("forecast", "likelihood")
+_UNDER_TRAINING = (
+    "rate",
+    "physics_rate",
+    "weight_decay",
+    "epochs",
+    "physics_epochs",
+    "window",
+    "batch",
+    "steps",
+    "patience",
+)
+
+
+@dataclass(frozen=True)
+class Options:
+    horizon: int = 5
+    held_out: float = 0.2
+    validation: float = 0.2
+    warm_up: int = 4
+    hidden: Sequence[int] = (32,)
+    lags: int = 1
+    memory: int = 0
+    position: bool = True
+    learn: Sequence[str] = ()
+    freeze: Sequence[str] = ()
+    loss: str = "forecast"
+    window: int = 12
+    batch: int = 64
+    steps: int = 10
+    physics_epochs: int = 8
+    epochs: int = 20
+    patience: int = 8
+    rate: float = 0.02
+    physics_rate: float = 0.1
+    weight_decay: float = 0.01
+
+    @classmethod
+    def of(cls, given: dict[str, Any]) -> "Options":
+        names = [field.name for field in fields(cls)]
+        for name in given:
+            if name not in names:
+                raise InputError(unknown("option of train", name, names))
+        one_width = isinstance(given.get("hidden"), int)
+        widths: dict[str, Any] = {"hidden": [given["hidden"]]} if one_width else {}
+        return cls(**given | widths)
+
+    def __post_init__(self) -> None:
+        if self.loss not in LOSSES:
+            raise InputError(unknown("training.loss", self.loss, LOSSES))
+        for name in ("held_out", "validation", "rate", "physics_rate", "weight_decay"):
+            check_number(getattr(self, name), _key(name), 0, 1)
+        for name in ("warm_up", "memory", "epochs", "physics_epochs"):
+            check_count(getattr(self, name), _key(name), 0)
+        for name in ("horizon", "lags", "window", "batch", "steps", "patience"):
+            check_count(getattr(self, name), _key(name))
+        for width in self.hidden:
+            check_count(width, "hidden")
+        if isinstance(self.learn, str) or isinstance(self.freeze, str):
+            raise InputError("learn and freeze are lists of names, such as ['physics.damping'], not one string")
+
+
+def _key(name: str) -> str:
+    return f"training.{name}" if name in _UNDER_TRAINING else name
