@@ -1,4 +1,4 @@
-"""The Python blocks of the manual run: each page from top to bottom, in one namespace and an empty folder."""
+"""The Python blocks of the manual run: each page from top to bottom, in one namespace and a folder of its own."""
 
 import re
 from pathlib import Path
@@ -29,6 +29,7 @@ def run_page(page):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    Path("flight.csv").write_text("t,x,y\n" + "".join(f"{t},{t**1.5},{t % 3}\n" for t in range(30)))  # the reader's own
     dtype = torch.get_default_dtype()
     try:
         with torch.random.fork_rng(devices=[]):

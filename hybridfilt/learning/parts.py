@@ -44,7 +44,7 @@ def physics_for(given: Any, sensor: Any, tracks: Tracks) -> Dynamics:
 
 
 def sensor_for(given: Any, tracks: Tracks) -> Sensor:
-    """Likewise the sensor, at the tracks' stations and with their accuracy. By default it measures the first components."""
+    """Likewise the sensor, at the tracks' stations and with their accuracy. By default it measures positions."""
     columns, inputs = len(tracks.axes), input_count(tracks)
     if given is None and columns > 3:
         raise InputError(f"{columns} measured columns need a sensor that says what they measure; set sensor")

@@ -1,5 +1,6 @@
 """Turning a file's document and tensors back into modules."""
 
+import copy
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -94,8 +95,12 @@ class Rebuilder:
     def _users(self, part: dict[str, Any]) -> Any:
         name = self._name(part)
         given = self._supplied.get(part["path"], self._supplied.get(name))
+        if given is None and "weights" in part:
+            given = copy.deepcopy(self._supplied.get(part["supplied"]))  # one module stands for all of its class
         if given is None:
-            needed = [self._name(other) for other in self.document["parts"] if "supplied" in other]
+            needed = dict.fromkeys(
+                self._shortest_name(other) for other in self.document["parts"] if "supplied" in other
+            )
             raise InputError(
                 f"{self.path} holds your own {part['supplied']}, and a file carries no code; "
                 f"load it with parts={{{', '.join(f'{name!r}: ...' for name in needed)}}}"
@@ -111,6 +116,11 @@ class Rebuilder:
         """The name of a user's class or function, or its path where that name does not tell it from others."""
         namesakes = sum(other.get("supplied") == part["supplied"] for other in self.document["parts"])
         return part["supplied"] if namesakes == 1 and part["supplied"].isidentifier() else part["path"]
+
+    def _shortest_name(self, part: dict[str, Any]) -> str:
+        """A tracker's modules of one class are copies of one that the user gave."""
+        is_tracker = self.document["parts"][self.document["root"]["part"]].get("class") == "Tracker"
+        return part["supplied"] if is_tracker and "weights" in part else self._name(part)
 
     def _fill(self, module: nn.Module, part: dict[str, Any]) -> None:
         saved, present = part["weights"], dict(weights_of(module))

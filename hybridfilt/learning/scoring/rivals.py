@@ -139,7 +139,7 @@ def _ridge(contest: Contest) -> Tensor:
 
 
 def _past_velocities(tracks: Tracks, step: float) -> Callable[[int], Tensor]:
-    """For an age in rows, the velocity that many rows before each row. A track's first velocity stands for older ones."""
+    """For an age in rows, the velocity that many rows before each row. A track's first stands for older ones."""
     positions, place, rows = _last_seen(tracks), places(tracks.lengths), torch.arange(len(tracks.time))
     moves = (positions - positions.roll(1, 0)) * (place > 0).unsqueeze(-1)
     velocities = moves / tracks.steps()[0].clamp_min(step / 2).unsqueeze(-1)

@@ -113,7 +113,7 @@ def score(
     scored: Tensor,
     fitted: Tensor | None,
 ) -> Evaluation:
-    """`evaluate` on the rows in the mask ``scored``, with rivals if there is a mask of rows that they are ``fitted`` to."""
+    """`evaluate` on the rows in the mask ``scored``, with rivals if there are rows for them to be ``fitted`` to."""
     angles = model_of(next(iter(estimators.values()))).sensor._angle_mask
     targets = targets_of(tracks, horizon, lead, None if angles is None else angles.cpu().double())
     columns, states = {}, {}

@@ -48,6 +48,7 @@ def _forecasts(tracker: Tracker, tracks: Tracks, horizon: int) -> dict[str, Tens
     following = tracker.forecasts.ahead(tracker._filters()[:1], outlook, later[:1])[0].physical
     vectors = {"physical": found.physical, "learned": found.learned, "next": following}
     columns = {name: batch_first(values, 1) for name, values in vectors.items() if values is not None}
+    assert outlook.unrest is not None
     columns |= {"lead": lead, "unrest": outlook.unrest, "outlier": record["outlier"]}
     if outlook.trail is not None:
         columns |= {f"motion.{name}": values for name, values in outlook.trail.motion(lead)._asdict().items()}

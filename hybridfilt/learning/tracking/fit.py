@@ -20,8 +20,8 @@ from hybridfilt.learning.scoring.rows import leading_rows, sample_of
 from hybridfilt.learning.tracking import online, pooling
 from hybridfilt.learning.tracking.banks import BANKS, Basis
 from hybridfilt.learning.tracking.evidence import gather
-from hybridfilt.learning.tracking.forecasts import Forecasts
-from hybridfilt.learning.tracking.physics import Leading, tuned_physics
+from hybridfilt.learning.tracking.forecasts import SETTLING_ROWS, Forecasts
+from hybridfilt.learning.tracking.physics import Leading, is_default, tuned_physics
 from hybridfilt.learning.tracking.screens import Gate
 from hybridfilt.learning.tracking.spread import Spread
 from hybridfilt.learning.tracking.starts import start_for
@@ -32,6 +32,8 @@ from hybridfilt.models.dynamics.hybrid import HybridDynamics
 from hybridfilt.models.model import Model, model_of
 
 _SAMPLE_ROWS, _TRIAL_ROWS = 12_000, 2_000  # more leading rows than these add time, and hardly any accuracy
+_SLUGGISH = 1.5  # times the least error one row ahead
+_CLEARLY = 0.9
 _FORMS = {"ap_apbm": ("approximate", 40), "ag_apbm": ("augmented", 5), "apbm": ("approximate", 1)}  # history, lags
 METHODS = (*_FORMS, "physics", *BANKS)
 
@@ -114,6 +116,8 @@ def fit(
         saved = None if model is None else _checked_copy(model, tracks)
         if saved is None:
             baseline = physical = tuned_physics(leading, physics, sensor, prior, make_filter, screen_outliers)
+            if method in _FORMS and is_default(physics, sensor, tracks):
+                physical = _responsive(baseline, leading, prior, make_filter, screen_outliers)
         else:
             baseline, physical = _from_saved(saved, leading, method, make_filter, screen_outliers)
         fitting = Fitting(method, _calibrated(freeze(baseline), None, leading))
@@ -146,6 +150,32 @@ def _check_options(method: str, options: Mapping[str, Any]) -> None:
         if name not in known:
             takes = f"it takes {', '.join(known)}" if known else "it takes no options"
             raise InputError(f"the method {method} has no use for {name}; {takes}")
+
+
+def _responsive(
+    baseline: Tracker, leading: Leading, prior: Any, make_filter: parts.MakeFilter, screen: bool
+) -> Tracker:
+    """Physics that cannot forecast so far is tuned to ignore the motion. The taps may then do better on one
+    that is tuned for one row."""
+    one_row = Leading(leading.tracks, 1)
+    if leading.horizon == 1 or not _has_enough_motion(leading):
+        return baseline
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # tuning the baseline has said it all
+        agile = tuned_physics(one_row, None, None, prior, make_filter, screen)
+    if not _SLUGGISH * one_row.forecast_error(agile) < one_row.forecast_error(baseline):
+        return baseline
+
+    def corrected_error(physical: Tracker) -> float:
+        evidence, one_step = gather(physical.with_parts(None, _idle_forecasts(physical, leading, True, False)), leading)
+        return float(root_mean_square(pooling.fit_forecaster(evidence, leading.horizon, 0, one_step)[1]))
+
+    return agile if corrected_error(agile) < _CLEARLY * corrected_error(baseline) else baseline
+
+
+def _has_enough_motion(leading: Leading) -> bool:
+    """Whether there is something to fit the pooled experts to."""
+    forecasts = int(leading.targets.values.isfinite().all(-1).sum()) - SETTLING_ROWS * len(leading.tracks)
+    return forecasts >= pooling.FEWEST_FORECASTS and bool(leading.batch.measurements.diff(dim=1).abs().nansum() > 0)
 
 
 def _main(saved: Any) -> Any:
@@ -229,12 +259,7 @@ def _learning_online(
     if model is None:
         hybrid = online.new_hybrid(physical, leading, online.Network(network, lags, hidden, generator), usual_lags)
         model = None if hybrid is None else parts.with_dynamics(physical.model, hybrid)
-    enough = int(leading.targets.values.isfinite().all(-1).sum()) >= pooling.FEWEST_FORECASTS + 2 * len(leading.tracks)
-    of_motion = (
-        enough
-        and parts.measures_position(physical.model)
-        and bool(leading.tracks.position.diff(dim=0).abs().nansum() > 0)
-    )
+    of_motion = parts.measures_position(physical.model) and _has_enough_motion(leading)
     if model is None:
         fitting.notes.append("The leading part is too short or too still for a network to learn on.")
         if not of_motion:
@@ -260,7 +285,7 @@ def _best_learner(
     leading: Leading,
     fitting: Fitting,
 ) -> Filter:
-    """The one with the least forecast error, once it has had time to learn. The first wins where there is no evidence."""
+    """The one with the least forecast error, once it has had time to learn. Without evidence, the first."""
     trial, ratios = leading.shortened(_TRIAL_ROWS), []
     for learner in candidates.values():
         evidence = gather(physical.with_parts(learner, forecasts), trial)[0]

@@ -14,7 +14,7 @@ from hybridfilt.core import linalg
 from hybridfilt.core.layout import batch_last, join
 from hybridfilt.core.part import Part
 from hybridfilt.core.settings import MATRIX, VECTOR, Setting, Values
-from hybridfilt.learning.tracking.motion import Motion, MotionExperts
+from hybridfilt.learning.tracking.motion import Motion, MotionExperts, undoing_motion
 
 DEGREES = 30  # of freedom of the errors, which so have slightly heavy tails
 _DRIFT = 3e-4  # the share of its way back to the prior that the weights' covariance goes in a row
@@ -85,6 +85,9 @@ class Forecaster(Part):
 
     def correction(self, candidates: Tensor, weights: Tensor, log_usual: Tensor) -> Tensor:
         """``(m, ...)``, in the measurements' own units."""
+        if self.experts is not None:  # going back to the last measurement is never too far
+            back = undoing_motion(candidates.movedim(1, -1)).square().sum(0)
+            log_usual = log_usual.maximum((back / _REACH**2).clamp_min(1).log())
         total = within_reach((candidates * weights[list(self.groups)]).sum(1), log_usual)
         return total * self._scale(total)
 

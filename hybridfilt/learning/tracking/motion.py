@@ -47,6 +47,11 @@ def tap_features(motion: Motion) -> Tensor:
     return torch.cat([strides[..., :-1, :] - strides[..., 1:, :], torch.stack(further, -2)], -2).mT
 
 
+def undoing_motion(features: Tensor) -> Tensor:
+    """The correction that leads back to the last measurement, from anything that ends in `tap_features`."""
+    return features[..., 1 - FURTHER_TAPS] - features[..., -FURTHER_TAPS]
+
+
 def _turned_left(vectors: Tensor) -> Tensor:
     if vectors.shape[-1] == 1:
         return torch.zeros_like(vectors)

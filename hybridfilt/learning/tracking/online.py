@@ -88,12 +88,23 @@ def _motion_hybrid(physics: Any, velocities: Tensor, leading: Leading, network: 
         mean, spread = control.mean(0), control.std(0)
         spread = spread.masked_fill((spread == 0) | (torch.arange(len(spread)) >= inputs), _UNSEEN)
     assert network.lags is not None
+    frame = _principal_axes(velocities.flatten(0, 1).nan_to_num(0.0))
     module = MotionNetwork(
         axes, network.lags, network.hidden, 0 if spread is None else len(spread), generator=network.generator
     )
-    encoder = VelocityFeatures(network.lags, speed, change, mean, spread, axes)
-    decoder = AsAcceleration(change / leading.step, 2 * leading.step, early=True, further=physics.size - 2 * axes)
+    encoder = VelocityFeatures(network.lags, speed, change, mean, spread, axes, frame)
+    decoder = AsAcceleration(
+        change / leading.step, 2 * leading.step, early=True, further=physics.size - 2 * axes, frame=frame
+    )
     return HybridDynamics(physics, module, lags=network.lags, encoder=encoder, decoder=decoder)
+
+
+def _principal_axes(velocities: Tensor) -> Tensor:
+    """As columns, in the plane. They turn with the tracks, so the network learns the same whichever way is north."""
+    frame, plane = torch.eye(velocities.shape[-1]).to(velocities), velocities[:, :2]
+    axes = torch.linalg.eigh(plane.T @ plane).eigenvectors.flip(-1)
+    frame[: len(axes), : len(axes)] = axes * torch.where((plane @ axes).pow(3).sum(0) < 0, -1, 1)
+    return frame
 
 
 def learners(model: Model, saved: bool, history: str, pull: float) -> Iterator[tuple[Setting, APBM]]:

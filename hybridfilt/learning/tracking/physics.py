@@ -13,6 +13,7 @@ from hybridfilt import native
 from hybridfilt.core.errors import FilterWarning, InputError
 from hybridfilt.core.layout import places
 from hybridfilt.data.tracks import Batch, Tracks
+from hybridfilt.filters.gaussian.kalman import KalmanFilter
 from hybridfilt.learning import catalog, parts
 from hybridfilt.learning.scoring.rows import by_rows, sample_of
 from hybridfilt.learning.scoring.targets import Targets, targets_of
@@ -22,11 +23,14 @@ from hybridfilt.learning.tracking.starts import StartAtPosition, start_for
 from hybridfilt.learning.tracking.tracker import Tracker
 from hybridfilt.learning.tuning import Physics, root_mean_square, tune_physics
 from hybridfilt.models.dynamics.base import Adjusted, Dynamics
+from hybridfilt.models.dynamics.physics import ConstantVelocity
 from hybridfilt.models.model import Model
-from hybridfilt.models.sensors.gaussian import RangeBearingSensor, RangeSensor, Sensor
+from hybridfilt.models.sensors.gaussian import PositionSensor, RangeBearingSensor, RangeSensor, Sensor
 from hybridfilt.models.sensors.stations import FromStation
 
 _SEARCH_ROWS, _EAGER_SEARCH_ROWS = 4_000, 150
+_FEWEST_FOR_CORRELATION = 50  # rows
+_FLOORS = (1, 4, 16)  # of the screen, in usual misses
 _OUTLIER_SHARE = 0.01
 
 
@@ -71,7 +75,10 @@ class Leading:
 
 
 def tuned_constant_velocity(leading: Leading, screen_outliers: bool) -> tuple[Physics, LineScreen | None]:
-    """The noise levels with the least forecast error, and the screen unless it does clear harm, as where jumps are real."""
+    """The noise levels with the least forecast error, and the screen.
+
+    That is the strictest, unless a laxer one or none does better, as where sharp turns or jumps are real.
+    """
     raw, dt, _, lengths = leading.batch
     if not (raw.diff(dim=1).abs() > 0).any() or raw.shape[1] < leading.horizon + 3:
         warnings.warn(
@@ -79,18 +86,38 @@ def tuned_constant_velocity(leading: Leading, screen_outliers: bool) -> tuple[Ph
             "raise fit_fraction.",
             stacklevel=2,
         )
-    screen = LineScreen(leading.step, usual_miss(raw))
-    outliers = screen.outliers(raw, dt) if screen_outliers else torch.zeros_like(dt, dtype=torch.bool)
-    clean = raw.masked_fill(outliers.unsqueeze(-1), torch.nan)
-    after_gap = torch.zeros_like(outliers)
-    after_gap[torch.arange(dt.shape[1]) < lengths[:, None]] = leading.targets.across_gap.roll(leading.horizon)
-    targets = clean.masked_fill(after_gap.unsqueeze(-1), torch.nan)
-    levels, error = tune_physics(clean, dt, leading.step, leading.horizon, None, targets, plane=True)
-    if outliers.any():
-        plain, plain_error = tune_physics(raw, dt, leading.step, leading.horizon, None, targets, plane=True)
-        if plain_error < 0.99 * error:
-            return plain, None
-    return levels, screen if screen_outliers else None
+    least_miss, flagged = usual_miss(raw), torch.zeros_like(dt, dtype=torch.bool)
+    screens = [LineScreen(leading.step, floor * least_miss) for floor in _FLOORS] if screen_outliers else []
+    masks = [screen.outliers(raw, dt) for screen in screens]
+    unscored = torch.zeros_like(flagged)
+    unscored[torch.arange(dt.shape[1]) < lengths[:, None]] = leading.targets.across_gap.roll(leading.horizon)
+    targets = raw.masked_fill((unscored | (masks or [flagged])[0]).unsqueeze(-1), torch.nan)
+    best = None
+    for screen, outliers in zip([*screens, None], [*masks, torch.zeros_like(flagged)], strict=True):
+        if best is None or not outliers.equal(flagged):
+            measurements, flagged = raw.masked_fill(outliers.unsqueeze(-1), torch.nan), outliers
+            levels, error = tune_physics(measurements, dt, leading.step, leading.horizon, None, targets, plane=True)
+            if best is None or error < (0.99 if screen is None else 0.999) * best[0]:
+                best = error, levels, screen
+    assert best is not None
+    return best[1:]
+
+
+def _constant_velocity(levels: Physics, leading: Leading, screen: LineScreen | None, prior: Any) -> Model:
+    """Both noises get the correlation of the residuals in x and y. That moves no mean, and lets the noises turn with
+    the tracks."""
+    measurements, dt, _, _ = leading.batch
+    if screen is not None:
+        measurements = measurements.masked_fill(screen.outliers(measurements, dt).unsqueeze(-1), torch.nan)
+    axes, plain = measurements.shape[-1], levels.model(measurements)
+    residuals = (measurements - KalmanFilter(plain)(measurements, dt=dt, keep="mean").mean[..., :axes])[:, 2:]
+    residuals, correlation = residuals.flatten(0, 1).nan_to_num(0.0), torch.eye(axes).to(measurements)
+    if axes > 1 and len(residuals) >= _FEWEST_FOR_CORRELATION:
+        x, y = residuals[:, 0], residuals[:, 1]
+        correlation[0, 1] = correlation[1, 0] = (x @ y / (x.norm() * y.norm())).nan_to_num(0.0).clamp(-0.99, 0.99)
+    noise, sensor_noise = (correlation * torch.outer(own.sqrt(), own.sqrt()) for own in levels[:2])
+    dynamics = ConstantVelocity(axes, noise, piecewise=levels.piecewise)
+    return Model(dynamics, PositionSensor(axes, sensor_noise), prior or ([0.0] * 2 * axes, plain.prior_covariance))
 
 
 def is_default(physics: Any, sensor: Any, tracks: Tracks) -> bool:
@@ -106,13 +133,12 @@ def is_default(physics: Any, sensor: Any, tracks: Tracks) -> bool:
 def tuned_physics(
     leading: Leading, physics: Any, sensor: Any, prior: Any, make_filter: parts.MakeFilter, screen_outliers: bool
 ) -> Tracker:
-    """A tracker of the tuned physics alone. With a ``prior``, tracks start from that and not from their measurements."""
+    """A tracker of the tuned physics alone. With a ``prior``, tracks start from that."""
     tracks = leading.tracks
     shared: dict[str, Any] = {"dt": leading.step, "inputs": parts.control_count(tracks)}
     if is_default(physics, sensor, tracks):
         levels, line = tuned_constant_velocity(leading, screen_outliers)
-        model = levels.model(torch.zeros(1, 1, len(tracks.axes), dtype=torch.float64))
-        model = Model(model.dynamics, model.sensor, prior or (model.prior_mean[0], model.prior_covariance))
+        model = _constant_velocity(levels, leading, line, prior)
         return Tracker(make_filter(model), start=None if prior else StartAtPosition(), screen=line, **shared)
 
     dynamics = parts.physics_for(physics or "constant_velocity", sensor, tracks)

@@ -26,6 +26,7 @@ from hybridfilt.learning.tracking.motion import (
     map_inputs,
     tap_features,
     turned,
+    undoing_motion,
 )
 from hybridfilt.learning.tracking.spread import COVERAGE, QUANTILE, Spread, log_growth
 
@@ -82,13 +83,23 @@ def _robust_weights(residuals: Tensor, degrees: float = DEGREES) -> Tensor:
 
 
 def _fit_taps(features: Tensor, error: Tensor, fold: Tensor) -> _Ridge:
-    """Older taps may be penalised more. The penalty refers to features of unit size."""
+    """The penalty pulls towards the physics or towards standing still, and may pull older taps harder."""
     sizes = features.square().sum(1).mean(0)
-    sizes = sizes + 1e-9 * sizes.mean() + 1e-12
+    sizes[:TAPS] = sizes[:TAPS].max()  # short tracks never reach the oldest taps, which must not go unpenalised
+    sizes = sizes.clamp_min(1e-2 * sizes[0] + 1e-12)
     ages = torch.nn.functional.pad(torch.arange(TAPS).to(sizes), (0, FURTHER_TAPS))
     penalties = [10.0**level * (1 + ages) ** fading * sizes for level in range(4, -5, -1) for fading in (2, 0)]
-    first = _ridge(features, error.unsqueeze(-1), torch.ones_like(error[:, 0]), fold, penalties)
-    return _ridge(features, error.unsqueeze(-1), _robust_weights(error - first.forecast[..., 0]), fold, penalties)
+
+    def around(centre: Tensor, weights: Tensor) -> _Ridge:
+        expected = features @ centre
+        fit = _ridge(features, error.unsqueeze(-1) - expected, weights, fold, penalties)
+        return fit._replace(weights=fit.weights + centre, forecast=fit.forecast + expected)
+
+    centres = [torch.zeros(len(sizes), 1).to(sizes), undoing_motion(torch.eye(len(sizes)).to(sizes)).unsqueeze(-1)]
+    firsts = [around(centre, torch.ones_like(error[:, 0])) for centre in centres]
+    centre, first = min(zip(centres, firsts, strict=True), key=lambda pair: pair[1].loss)
+    fit = around(centre, _robust_weights(error - first.forecast[..., 0]))
+    return fit._replace(precision=fit.precision + sizes.diag())  # one more row, so that no tap starts wholly free
 
 
 def _fit_network(
@@ -209,7 +220,7 @@ def _inverse(precision: Tensor) -> Tensor:
 
 
 def fit_spread(errors: Tensor, evidence: Evidence, one_step: Tensor, horizon: int) -> Spread:
-    """From forecast ``errors`` ``(rows, m)``, and the RMS error ``one_step`` ``(m,)`` ahead, which sets their growth."""
+    """From forecast ``errors`` ``(rows, m)``, and the RMS error ``one_step`` ``(m,)`` ahead, for their growth."""
     if len(errors) < FEWEST_FORECASTS / 3:
         return Spread(one_step * horizon, 1.0)
     growth = float((errors.square().mean(0).sqrt() / one_step).log().nanmean().nan_to_num(0.0))

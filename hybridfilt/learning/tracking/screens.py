@@ -12,7 +12,7 @@ from hybridfilt.core.part import Part
 from hybridfilt.core.settings import POSITIVE, Values
 from hybridfilt.core.statistics import chi_square_quantile
 
-_NO_LIMIT = 1e18
+_NO_LIMIT = 1e15
 _SURPRISE = 6.0  # how many usual misses make a row suspect
 _LONGEST_RUN = 5  # of rows set aside; then the track is taken to have moved
 _MEMORY = 50  # the rows over which the usual miss is averaged
@@ -29,7 +29,7 @@ class Screen(Part):
         raise NotImplementedError
 
     def forward(self, memory: Any, values: Tensor, dt: Tensor, nis: Callable[[], Tensor]) -> tuple[Any, Tensor]:
-        """The new memory, and whether a row is set aside. Its missing ``values`` are NaN; ``nis`` gives the physics'."""
+        """The new memory, and whether a row is set aside. Its missing ``values`` are NaN; ``nis`` is the physics'."""
         raise NotImplementedError
 
     def lost(self, memory: Any) -> Tensor:

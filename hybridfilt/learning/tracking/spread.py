@@ -11,7 +11,7 @@ from hybridfilt.core.settings import POSITIVE, VECTOR, Values
 
 COVERAGE, QUANTILE = 0.9, 1.645  # the share of a Gaussian within this many standard deviations
 _RATE = 0.12  # the change of the level's logarithm for each error outside the band, less a tenth for each error
-_FIRST_RATE, _FIRST_ROWS = 0.4, 20  # a new track finds its own level faster
+_FIRST_RATE, _FIRST_ROWS = 0.5, 10  # a new track has shown little, so its band widens faster than it narrows
 _LOWEST = -7.0
 _UNREST_MEMORY, _MOST_UNREST = 8, 25.0
 
@@ -29,6 +29,7 @@ class Spread(Part):
 
     The factor tracks a quantile of the errors, as in the adaptive conformal inference of Gibbs and Candès (2021): it
     grows after an error outside the band and shrinks after one inside, so that in the long run the band holds 90%.
+    An error far outside counts up to double, which makes up for the delay with which errors arrive.
     """
 
     std: Tensor
@@ -51,9 +52,12 @@ class Spread(Part):
 
     def learn(self, level: Level, error: Tensor, lead: Tensor, usable: Tensor) -> Level:
         """Score the oldest forecast. Forecasts that overlap share most of their error, and would together overshoot."""
-        outside = (error.abs() > QUANTILE * self(level.log_factor, level.unrest[-1], lead)).to(error.dtype)
-        rate = (_RATE + _FIRST_RATE / (1 + level.errors / _FIRST_ROWS)) * min(1, 5 / len(level.unrest))
-        log_factor = level.log_factor + usable * rate * (outside - (1 - COVERAGE))
+        excess = (error.abs() / (QUANTILE * self(level.log_factor, level.unrest[-1], lead))).log().nan_to_num(0.0)
+        outside = (excess > 0) + excess.clamp(0, 1)
+        widening = (_RATE + _FIRST_RATE / (1 + level.errors / _FIRST_ROWS)) * outside
+        log_factor = (
+            level.log_factor + usable * (widening - _RATE * (1 - COVERAGE)) * min(1, 5 / len(level.unrest)) ** 0.5
+        )
         return Level(log_factor.clamp_min(_LOWEST), level.errors + usable, level.unrest)
 
     def notice(self, level: Level, nis: Tensor, measured: Tensor) -> Level:

@@ -131,7 +131,7 @@ def hybrid_model(
 
 
 def network_for(given: Any, inputs: int, outputs: int, generator: torch.Generator) -> nn.Module | None:
-    """A copy of the user's module, or what their factory makes. An `MLP` from a factory starts with an output of zero."""
+    """A copy of the user's module, or what their factory makes. An `MLP` that is made starts at zero."""
     if given is None or isinstance(given, nn.Module):
         return None if given is None else own_copy(given).cpu().double()
     if not callable(given) or catalog.missing_arguments(given) != ["inputs", "outputs"]:

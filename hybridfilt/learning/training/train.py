@@ -161,7 +161,7 @@ def _train(
 
 
 def _first_models(given: dict[str, Any], prior: Any, stages: Stages) -> tuple[Model, Model | None, dict[str, float]]:
-    """The physics to train; tuned constant velocity if the physics is the default; and the sizes of changes that matter."""
+    """The physics to train; tuned constant velocity if the physics is the default; and the sizes of changes."""
     data, options, tracks = stages.data, stages.options, stages.data.tracks
     physics, sensor, seen = given.get("physics"), given.get("sensor"), data.sample(VALIDATION)
     plain = tracks.station is None and tracks.accuracy is None and (sensor is None or isinstance(sensor, nn.Module))

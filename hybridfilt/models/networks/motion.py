@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.part import Part
-from hybridfilt.core.settings import POSITIVE, VECTOR, Values, check_count
+from hybridfilt.core.settings import MATRIX, POSITIVE, VECTOR, Values, check_count
 from hybridfilt.models.networks.mlp import MLP, apply_layer
 
 
@@ -23,13 +23,14 @@ class VelocityFeatures(Part):
     The input is ``(..., lags, 2 d)``. The output holds the velocity over ``speed``; then its changes between
     `spaced_lags`, newest first, each over ``change`` and the root of the steps that it spans; then, if
     ``control_scale`` is given, the control less ``control_mean`` over that. Give ``dimensions`` if further
-    components follow the velocities.
+    components follow the velocities. The columns of ``frame`` are the axes along which velocities are taken.
     """
 
     speed: Tensor
     change: Tensor
     control_mean: Tensor | None
     control_scale: Tensor | None
+    frame: Tensor | None
     _chosen: Tensor
     _spans: Tensor
 
@@ -41,9 +42,11 @@ class VelocityFeatures(Part):
         control_mean: Values = None,
         control_scale: Values = None,
         dimensions: int | None = None,
+        frame: Values = None,
     ) -> None:
         super().__init__()
         self.dimensions = dimensions
+        self._declare("frame", frame, MATRIX)
         self.lags = check_count(lags, "lags")
         self._declare("speed", speed, POSITIVE)
         self._declare("change", change, POSITIVE)
@@ -58,6 +61,7 @@ class VelocityFeatures(Part):
     def forward(self, history: Tensor, control: Tensor | None = None) -> Tensor:
         axes = self.dimensions or history.shape[-1] // 2
         velocities = history[..., axes : 2 * axes][..., self._chosen, :]
+        velocities = velocities if self.frame is None else velocities @ self.frame
         changes = (velocities.diff(dim=-2) / self._spans).flatten(-2)
         features = [velocities[..., 0, :] / self.speed[..., None], changes / -self.change[..., None]]
         if self.control_scale is not None:
@@ -76,17 +80,29 @@ class AsAcceleration(Part):
         early: whether it fades to zero over the step instead. Held steady, it can flip the velocity to and fro with no
             effect on the position, where no sensor sees it and an online learner lets it grow.
         further: how many components follow the velocities. They are left alone.
+        frame: its columns are the axes of the network's output, if those are not x, y and z.
     """
 
     scale: Tensor
+    frame: Tensor | None
 
-    def __init__(self, scale: Values, longest: float | None = None, *, early: bool = False, further: int = 0) -> None:
+    def __init__(
+        self,
+        scale: Values,
+        longest: float | None = None,
+        *,
+        early: bool = False,
+        further: int = 0,
+        frame: Values = None,
+    ) -> None:
         super().__init__()
         self._declare("scale", scale, POSITIVE)
+        self._declare("frame", frame, MATRIX)
         self.longest, self.early, self.further = longest, early, further
 
     def forward(self, output: Tensor, dt: Tensor) -> Tensor:
         acting = dt if self.longest is None else dt.clamp_max(self.longest)
+        output = output if self.frame is None else output @ self.frame.mT
         change = output * (self.scale[..., None] * acting)
         moved = torch.cat([change * (dt - acting / (3 if self.early else 2)), change], -1)
         return nn.functional.pad(moved, (0, self.further)) if self.further else moved

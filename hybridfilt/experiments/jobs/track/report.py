@@ -64,7 +64,8 @@ class Page:
         if not self._found["error"][self.scores.scored].isfinite().any():
             return f"The tracks were filtered, but are too short to score a forecast {self._ahead}."
         size = f"{self._error(self.name):.3g} {self.tracks.position_unit}".strip()
-        answer = f"With {self.name}, forecasts {self._ahead} are off by {size} (RMS): {rivals.comparison(self.scores, self.name)}."
+        comparison = rivals.comparison(self.scores, self.name)
+        answer = f"With {self.name}, forecasts {self._ahead} are off by {size} (RMS): {comparison}."
         if (
             self.tracker.fitting.method.endswith("apbm")
             and self._error(self.name) >= (1 - _NOTHING) * self._error_without_networks()
