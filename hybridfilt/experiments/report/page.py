@@ -85,7 +85,7 @@ def _caption(text: str) -> str:
 
 
 def numbers(values: Any) -> str:
-    """A small tensor as the text of one cell. Of a diagonal matrix, the diagonal."""
-    if values.ndim == 2 and values.equal(values.diagonal().diag()):
+    """A small tensor as the text of one cell. Of a symmetric matrix, such as a covariance, the diagonal."""
+    if values.ndim == 2 and values.equal(values.T):
         values = values.diagonal()
     return ", ".join(f"{value:.4g}" for value in values.flatten().tolist())

@@ -21,7 +21,6 @@ from hybridfilt.learning.tracking.tracker import Tracker, rows_within
 from hybridfilt.learning.tuning import root_mean_square
 from hybridfilt.models.model import model_of
 
-RIVALS = ("standing_still", "alpha_beta", "constant_acceleration", "ridge")
 _SAMPLE_ROWS = 12_000
 _FIELDS = ["mean", "std", "forecast", "log_likelihood", "nis", "mode_probabilities", "noise_scale"]
 _FIELDS += ["outlier", "trust", "forecast_measurement", "forecast_std", "forecast_linear"]

@@ -248,13 +248,16 @@ def _learning_online(
     generator: torch.Generator,
     history: str | None = None,
     lags: int | None = None,
-    hidden: int = 4,
+    hidden: int | None = None,
     pull: float = 0.0,
 ) -> Tracker:
     """APBM beside the physics, and a forecaster that weighs its forecast with those of the pooled experts."""
     usual_history, usual_lags = _FORMS[fitting.method]
     history = check_choice(history or usual_history, "method.history", ("approximate", "augmented"))
-    lags, hidden = None if lags is None else check_count(lags, "method.lags"), check_count(hidden, "method.hidden")
+    if (saved is not None and (lags or hidden)) or (network is not None and hidden):
+        warnings.warn("The network that was given has its own size, so lags or hidden had no effect.", stacklevel=4)
+    lags = None if lags is None else check_count(lags, "method.lags")
+    hidden = 4 if hidden is None else check_count(hidden, "method.hidden")
     model, pull = saved, check_number(pull, "method.pull", 0)
     if model is None:
         hybrid = online.new_hybrid(physical, leading, online.Network(network, lags, hidden, generator), usual_lags)

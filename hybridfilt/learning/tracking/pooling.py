@@ -223,6 +223,9 @@ def fit_spread(errors: Tensor, evidence: Evidence, one_step: Tensor, horizon: in
     """From forecast ``errors`` ``(rows, m)``, and the RMS error ``one_step`` ``(m,)`` ahead, for their growth."""
     if len(errors) < FEWEST_FORECASTS / 3:
         return Spread(one_step * horizon, 1.0)
+    late = evidence.fold >= FOLDS - 2  # these forecasts had nearly all the sample to learn from
+    if late.sum() >= FEWEST_FORECASTS:
+        errors, evidence = errors[late], rows_of(evidence, late)
     growth = float((errors.square().mean(0).sqrt() / one_step).log().nanmean().nan_to_num(0.0))
     exponent = min(max(growth / math.log(horizon), 0.5), 1.5) if horizon > 1 else 1.0
     lead, fits = evidence.lead.clamp_min(0.5 / horizon), []

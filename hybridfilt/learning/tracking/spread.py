@@ -11,7 +11,7 @@ from hybridfilt.core.settings import POSITIVE, VECTOR, Values
 
 COVERAGE, QUANTILE = 0.9, 1.645  # the share of a Gaussian within this many standard deviations
 _RATE = 0.12  # the change of the level's logarithm for each error outside the band, less a tenth for each error
-_FIRST_RATE, _FIRST_ROWS = 0.5, 10  # a new track has shown little, so its band widens faster than it narrows
+_FIRST_RATE, _FIRST_ROWS = 0.4, 10  # a new track has shown little, so its band widens faster than it narrows
 _LOWEST = -7.0
 _UNREST_MEMORY, _MOST_UNREST = 8, 25.0
 

@@ -1,6 +1,7 @@
 """Workbooks, Parquet, folders and data in memory."""
 
 import datetime
+import math
 import subprocess
 import sys
 from pathlib import Path
@@ -129,3 +130,16 @@ def test_a_folder_of_unlike_files_is_refused(tmp_path):
 def test_importing_the_package_loads_no_reader():
     code = "import sys, hybridfilt.data; print({'pandas', 'pyarrow', 'pyproj', 'python_calamine'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "set()\n"
+
+
+def test_other_measurements_keep_their_names_and_each_rows_station_and_accuracy():
+    table = {"time": [2, 0, 1], "range": [5.0, 3.0, 4.0], "bearing (deg)": [180.0, 0.0, 90.0], "u": [30, 10, 20]}
+    table |= {"sx": [3, 1, 2], "sy": [6, 4, 5], "sd": [0.3, 0.1, 0.2]}
+    tracks = read_tracks(table, measurement=["range", "bearing (deg)"], station=["sx", "sy"], accuracy="sd", input="u")
+    assert tracks.axes[0] == "range"
+    assert tracks.position[:, 1].tolist() == pytest.approx([0, math.pi / 2, math.pi])
+    assert tracks.padded().control[0].tolist() == [[10, 1, 4, 0.1], [10, 2, 5, 0.2], [20, 3, 6, 0.3]]
+    with pytest.raises(InputError, match="above 0"):
+        read_tracks(table | {"sd": [0.1, 0.0, 0.1]}, measurement="range", accuracy="sd")
+    with pytest.raises(InputError, match="only one"):
+        read_tracks(table, measurement="range", position="sx")

@@ -1,5 +1,6 @@
 """`fit` and the tracker that it returns, against simulated truth."""
 
+import copy
 import math
 from dataclasses import replace
 
@@ -60,6 +61,17 @@ def test_a_stream_and_a_loaded_file_give_the_sequence(fitted, tmp_path):
     close(ahead.std[-1, :2], whole.forecast_std[0, 239], 1e-6)
     assert resumed.forecast(state, 30, dt=0.1).mean.isfinite().all()
     assert hf.load_dynamics(tmp_path / "stream.safetensors").network.taps.any()
+
+
+def test_it_runs_eagerly_in_float32_and_keeping_less_alike(fitted, monkeypatch):
+    tracker, tracks, _ = fitted
+    whole, rows = tracker(tracks, horizon=5), tracks.where(torch.arange(300) < 50)
+    monkeypatch.setenv("HYBRIDFILT_NATIVE", "0")
+    close(tracker(rows, horizon=5, keep="mean").forecast[:, :45], whole.forecast[:, :45], 1e-7)
+    close(tracker(rows, keep="last").mean[:, 0], whole.mean[:, 49], 1e-7)
+    close(copy.deepcopy(tracker).float()(rows, horizon=5).forecast[:, :45], whole.forecast[:, :45], 0.05)
+    with pytest.raises(hf.InputError, match="control of 0 components"):
+        tracker.step([0.0, 0.0], control=[1.0])
 
 
 def test_no_forecast_uses_a_later_position_and_a_track_starts_anywhere(fitted):

@@ -64,6 +64,10 @@ def _arguments(config: DictConfig, context: Context, tracks: Tracks) -> dict[str
     method: str | None = _method_of(options.pop("name"), options.pop("plan", None))
     if isinstance(saved, Filter) and not context.is_given("method"):
         method, options = None, {}
+    parts = named_parts(config, "physics", "sensor", "network", "filter")
+    for key in ("lags", "hidden") if saved is not None else ("hidden",) if "network" in parts else ():
+        if not context.is_given(f"method.{key}"):  # a default size is not for a network that has its own
+            options.pop(key, None)
     if (width := own_width(config)) is not None:
         if context.is_given("method.hidden"):
             raise InputError("network.hidden and method.hidden are the same setting; give only one of them.")
@@ -72,7 +76,7 @@ def _arguments(config: DictConfig, context: Context, tracks: Tracks) -> dict[str
     if prior.count(None) == 1:
         raise InputError("Give both prior.mean and prior.variance, or neither to start from the first measurements.")
     return {
-        **named_parts(config, "physics", "sensor", "network", "filter"),
+        **parts,
         **{key: config[key] for key in ("fit_fraction", "screen_outliers", "seed")},
         **{"method": method, "model": saved, "prior": None if None in prior else prior},
         **options,

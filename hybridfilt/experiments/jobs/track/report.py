@@ -93,7 +93,7 @@ class Page:
     def _forecasts(self) -> Section:
         rows, curves = self._rows, self.series()
         time, learns = self.tracks.time[rows], "trust" in curves
-        labels = [plots.label("Running RMS error", self.tracks.position_unit), *["Weight of APBM's forecast"] * learns]
+        labels = [plots.label("RMS error", self.tracks.position_unit), *["Weight of APBM's forecast"] * learns]
         figure, axes = plots.panels([(self._time_label, label) for label in labels], size=(9.5, 3 + 2 * learns))
         for name, colour in zip(self._compared(), plots.PALETTE, strict=False):
             axes[0].plot(
@@ -107,7 +107,7 @@ class Page:
         for panel in axes:
             panel.axvspan(*leading, color=plots.GREY, alpha=0.15, linewidth=0, label="leading part")
         plots.legend(figure)
-        plot = Plot(figure, "Settings come from the leading part, and scores from the rest.")
+        plot = Plot(figure, "The running error. Settings come from the leading part, and scores from the rest.")
         return Section("Forecast error", rivals.table(self.scores, self.name), plot)
 
     def _shares(self) -> list[Section]:
@@ -131,36 +131,30 @@ class Page:
         return [Section("What explains the motion", Table(["Part", "Share (%)"], rows, caption))]
 
     def _estimates(self) -> Section:
-        tracks, found, targets = self.tracks, self._found, self.scores.targets
-        rows, names = self._rows[-_CLOSE_UP:], self.tracker.names
-        figure, axes = plots.panels(
-            [(self._time_label, plots.label(axis, tracks.position_unit)) for axis in tracks.axes[:6]]
-        )
-        time, later = tracks.time[rows], tracks.time[rows] + targets.lead[rows]
-        for index, panel in enumerate(axes):
-            forecast, band = found["forecast_measurement"][rows, index], QUANTILE * found["forecast_std"][rows, index]
-            panel.fill_between(
-                later,
-                forecast - band,
-                forecast + band,
-                color=plots.PALETTE[0],
-                alpha=0.2,
-                linewidth=0,
-                label="90% band",
+        rows = self._rows[-_CLOSE_UP:]
+        plane = [self._plane()] if motion_axes(self.tracker.model.dynamics) > 1 else []
+        return Section("Tracks and forecasts", *plane, self._close_up(rows), self._states(rows, self.tracker.names))
+
+    def _close_up(self, rows: Tensor) -> Plot:
+        tracks, found, columns = self.tracks, self._found, self.tracks.axes[:6]
+        labels = [(self._time_label, kind + axis) for axis in columns for kind in ("", "Error in ")]
+        figure, axes = plots.panels(labels, columns=2, size=(9.5, 0.8 + 2.2 * len(columns)))
+        time, later = tracks.time[rows], tracks.time[rows] + self.scores.targets.lead[rows]
+        blue, style = plots.PALETTE[0], "-" if tracks.station is None else "+"  # stations take turns
+        for index, (left, right) in enumerate(zip(axes[::2], axes[1::2], strict=True)):
+            left.plot(time, tracks.position[rows, index], ".", color=plots.GREY, markersize=4, label="measured")
+            left.plot(
+                later, found["forecast_measurement"][rows, index], style, color=blue, linewidth=1, label="forecast"
             )
-            panel.plot(time, tracks.position[rows, index], ".", color=plots.GREY, markersize=4, label="measured")
-            panel.plot(later, forecast, color=plots.PALETTE[0], linewidth=1, label=f"forecast by {self.name}")
-            if measures_position(self.tracker.model):
-                panel.plot(
-                    time, self.smoothed["mean"][rows, index], color=plots.PALETTE[2], linewidth=1, label="smoothed"
-                )
+            band = QUANTILE * found["forecast_std"][rows, index]
+            right.fill_between(later, -band, band, color=blue, alpha=0.2, linewidth=0, label="±1.645 forecast_std")
+            right.plot(later, found["error"][rows, index], ".", color=plots.PALETTE[1], markersize=3, label="error")
         plots.legend(figure)
-        caption = f"The last rows, and the forecasts made {self._ahead}."
+        unit = tracks.position_unit or "the units of the file"
+        caption = f"The last rows, and the forecasts made {self._ahead}, in {unit}."
         if (coverage := self.scores[self.name]["coverage"]) >= 0:
             caption += f" The band holds {coverage:.1%} of the errors on all scored rows."
-        items = [self._plane()] if motion_axes(self.tracker.model.dynamics) > 1 else []
-        items.append(Plot(figure, caption))
-        return Section("Tracks and forecasts", *items, self._states(rows, names[:6]))
+        return Plot(figure, caption)
 
     def _plane(self) -> Plot:
         tracks, found = self.tracks, self._found
