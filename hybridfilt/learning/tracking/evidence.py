@@ -26,7 +26,15 @@ def gather(tracker: Tracker, leading: Leading) -> tuple[Evidence, Tensor]:
     error = wrap((targets.values - found["physical"]).T, angles).T
     motion = Motion(*(found[f"motion.{name}"] for name in Motion._fields)) if "motion.lead" in found else None
     origins = (tracks.lengths - leading.horizon).clamp_min(1).repeat_interleave(tracks.lengths)
-    evidence = Evidence(error, found.get("learned"), motion, found["lead"], found["unrest"], place * FOLDS // origins)
+    evidence = Evidence(
+        error,
+        found.get("learned"),
+        motion,
+        found["lead"],
+        found["unrest"],
+        place * FOLDS // origins,
+        found["log_likelihood"],
+    )
     settled = place >= SETTLING_ROWS
     kept = settled & error.isfinite().all(-1) & ~found["outlier"][targets.row]
 
@@ -49,7 +57,7 @@ def _forecasts(tracker: Tracker, tracks: Tracks, horizon: int) -> dict[str, Tens
     vectors = {"physical": found.physical, "learned": found.learned, "next": following}
     columns = {name: batch_first(values, 1) for name, values in vectors.items() if values is not None}
     assert outlook.unrest is not None
-    columns |= {"lead": lead, "unrest": outlook.unrest, "outlier": record["outlier"]}
+    columns |= {"lead": lead, "unrest": outlook.unrest, **{key: record[key] for key in ("outlier", "log_likelihood")}}
     if outlook.trail is not None:
         columns |= {f"motion.{name}": values for name, values in outlook.trail.motion(lead)._asdict().items()}
     return {

@@ -34,6 +34,7 @@ from hybridfilt.models.model import Model, model_of
 _SAMPLE_ROWS, _TRIAL_ROWS = 12_000, 2_000  # more leading rows than these add time, and hardly any accuracy
 _SLUGGISH = 1.5  # times the least error one row ahead
 _CLEARLY = 0.9
+_NEAR = 0.1  # of the best learner's gain over the physics
 _FORMS = {"ap_apbm": ("approximate", 40), "ag_apbm": ("augmented", 5), "apbm": ("approximate", 1)}  # history, lags
 METHODS = (*_FORMS, "physics", *BANKS)
 
@@ -288,8 +289,8 @@ def _best_learner(
     leading: Leading,
     fitting: Fitting,
 ) -> Filter:
-    """The one with the least forecast error, once it has had time to learn. Without evidence, the first."""
-    trial, ratios = leading.shortened(_TRIAL_ROWS), []
+    """Of those that forecast best once they have had time to learn, the most likely. Without evidence, the first."""
+    trial, ratios, likelihoods = leading.shortened(_TRIAL_ROWS), [], []
     for learner in candidates.values():
         evidence = gather(physical.with_parts(learner, forecasts), trial)[0]
         assert evidence.learned is not None
@@ -297,6 +298,8 @@ def _best_learner(
         sizes = 1 if forecasts.of_positions else error.square().mean(0).sqrt()
         left = (error - learned).nan_to_num(torch.inf)
         ratios.append(float((root_mean_square(left / sizes) / root_mean_square(error / sizes)).nan_to_num(torch.inf)))
-    best = ratios.index(min(ratios))
+        likelihoods.append(float(evidence.log_likelihood[evidence.fold > 0].sum().nan_to_num(-torch.inf)))
+    near = min(ratios) + _NEAR * max(0, 1 - min(ratios))
+    best = max((index for index, ratio in enumerate(ratios) if ratio <= near), key=likelihoods.__getitem__)
     fitting.trials = [(setting, ratios[index], index == best) for index, setting in enumerate(candidates)]
     return list(candidates.values())[best]

@@ -32,7 +32,7 @@ class Setting(NamedTuple):
     drift: float  # the variance that a step adds to a weight, as a share of its first variance
 
 
-FOR_MOTION = (Setting(0.3, 0.03, 1e-3), Setting(0.1, 0.1, 1e-5), Setting(50.0, 0.1, 1e-5))
+FOR_MOTION = (Setting(1.0, 0.1, 1e-5), Setting(0.3, 0.03, 1e-3), Setting(0.1, 0.1, 1e-5), Setting(50.0, 0.1, 1e-5))
 FOR_ANY_STATE = (Setting(0.3, 0.03, 1e-4), Setting(0.03, 0.3, 1e-5), Setting(1.0, 0.003, 1e-5))
 FOR_SAVED = (Setting(1.0, 0.0, 0.0), Setting(1.0, 1e-4, 1e-5), Setting(1.0, 1e-2, 1e-5))
 _FADING, _MLP_SHARE = 0.7, 0.05  # of the variance: from a tap to the next older one, and for the MLP beside the taps

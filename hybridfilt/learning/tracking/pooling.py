@@ -45,6 +45,7 @@ class Evidence(NamedTuple):
     lead: Tensor  # (rows,), in usual leads
     unrest: Tensor  # (rows,): see `Spread`
     fold: Tensor  # (rows,)
+    log_likelihood: Tensor  # (rows,), of the row that a forecast starts from
 
 
 class _Ridge(NamedTuple):
@@ -172,7 +173,7 @@ def idle_forecaster(components: int, of_motion: bool, learner: bool) -> Forecast
 
 def fit_forecaster(evidence: Evidence, horizon: int, trust: float, fallback_scale: Tensor) -> tuple[Forecaster, Tensor]:
     """The forecaster, and its errors out of sample. ``trust`` is the learner's weight before any evidence."""
-    error, learned, motion, _, _, fold = evidence
+    error, learned, motion, _, _, fold, _ = evidence
     (rows, components), of_motion = error.shape, motion is not None
     scale = error.square().mean(0).nan_to_num(0.0)
     scale = torch.where(scale > 0, scale, fallback_scale.square())
