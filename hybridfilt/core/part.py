@@ -1,5 +1,6 @@
 """The base of every model part and filter."""
 
+import copy
 import itertools
 from collections.abc import Iterator
 from typing import Any, TypeVar
@@ -75,6 +76,11 @@ def is_per_track(module: nn.Module, name: str) -> bool:
     """Whether a tensor of ``module`` is a setting whose first axis has a value for each of several tracks."""
     setting = getattr(module, "_settings", {}).get(name)
     return setting is not None and (value := getattr(module, name)).ndim > setting.rank and len(value) > 1
+
+
+def own_copy(module: Any) -> Any:
+    """A deep copy, also of a module whose settings carry an autograd history."""
+    return copy.deepcopy(module, {id(buffer): buffer.detach().clone() for buffer in module.buffers()})
 
 
 def plain_view(module: Module) -> Module:

@@ -1,6 +1,5 @@
 """From what a user names to the physics and the sensor for some tracks."""
 
-import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from hybridfilt.core.errors import InputError
-from hybridfilt.core.part import named_settings
+from hybridfilt.core.part import named_settings, own_copy
 from hybridfilt.data.tracks import Batch, Tracks
 from hybridfilt.filters.base import Filter
 from hybridfilt.filters.gaussian.kalman import KalmanFilter
@@ -83,11 +82,6 @@ def _made(given: Any, kind: Any, dimensions: int) -> Any:
         noun = "physics" if kind is Dynamics else "sensor"
         raise InputError(f"The {noun} is a {type(given).__name__}; {_CURES[kind]}.")
     return own_copy(given).cpu().double()
-
-
-def own_copy(module: Any) -> Any:
-    """A deep copy, also of a module whose settings carry an autograd history."""
-    return copy.deepcopy(module, {id(buffer): buffer.detach().clone() for buffer in module.buffers()})
 
 
 def filter_maker(given: Any) -> MakeFilter:

@@ -34,12 +34,6 @@ class Steps(NamedTuple):
     def during(self, times: slice | Tensor) -> "Steps":
         return tree_map(lambda leaf: leaf[..., times, :] if leaf.shape[-2] > 1 else leaf, self)
 
-    def later(self, ahead: int, length: int) -> "Steps":
-        """At each of ``length`` times, the step ``ahead`` steps later. The last one stands for those after it."""
-        if self.constant:
-            return self
-        return self.during((torch.arange(length, device=self.dt.device) + ahead).clamp_max(length - 1))
-
     def with_axis(self) -> "Steps":
         """Add a shared batch axis before the tracks, for modes or particles."""
         return tree_map(lambda leaf: leaf.unsqueeze(-2), self)

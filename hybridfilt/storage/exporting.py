@@ -1,6 +1,5 @@
 """Dynamics as a graph, or a filter as C, to run where hybridfilt is not installed."""
 
-import copy
 import importlib.util
 import io
 import re
@@ -11,7 +10,7 @@ from torch import Tensor, nn
 
 from hybridfilt.core.constraints import freeze
 from hybridfilt.core.errors import InputError
-from hybridfilt.core.part import reference_tensor
+from hybridfilt.core.part import own_copy, reference_tensor
 from hybridfilt.core.settings import check_count
 from hybridfilt.filters.base import Filter
 from hybridfilt.filters.engine.c_file import c_file
@@ -67,8 +66,7 @@ def _write_graph(dynamics: Dynamics, path: Path, inputs: int) -> None:
     if path.suffix == ".onnx" and not importlib.util.find_spec("onnxscript"):
         raise InputError("export to ONNX needs more packages; install hybridfilt[onnx]")
     check_tracks(dynamics, 1)
-    detached = {id(buffer): buffer.detach().clone() for buffer in dynamics.buffers()}
-    step = _Step(freeze(copy.deepcopy(dynamics, detached))).cpu().eval()
+    step = _Step(freeze(own_copy(dynamics))).cpu().eval()
     shapes = {"state": (dynamics.state_size,), "dt": ()} | ({"control": (inputs,)} if inputs else {})
     example = tuple(reference_tensor(step).new_ones(13, *shape) for shape in shapes.values())
     step(*example)  # a mistake in the arguments gets its own message here, and not the tracer's

@@ -4,7 +4,6 @@ After Tang, Imbiriba, Duník, Straka and Closas (2024). The joint state is ``[x,
 moves nonlinearly, so only its rows need cubature; the sensor sees only ``x``; and the pull is a linear update.
 """
 
-import copy
 from collections.abc import Hashable
 from typing import Any
 
@@ -15,7 +14,7 @@ from hybridfilt.core import linalg
 from hybridfilt.core.angles import wrap
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.layout import batch_first, batch_last, join
-from hybridfilt.core.part import select_tracks
+from hybridfilt.core.part import own_copy, select_tracks
 from hybridfilt.core.settings import POSITIVE, VECTOR, Constraint, Setting, Values, as_tensor, check_choice
 from hybridfilt.filters.apbm import runaway
 from hybridfilt.filters.base import Score
@@ -89,8 +88,7 @@ class APBM(GaussianFilter):
         """A copy of the model's dynamics with the weights that ``track`` has reached, as a plain module."""
         track = state._index(track)
         weights = self._learned_weights(state.belief).detach().expand(-1, state.tracks or 1)[:, track]
-        original = select_tracks(self._hybrid, slice(track, track + 1))
-        dynamics = copy.deepcopy(original, {id(buffer): buffer.detach().clone() for buffer in original.buffers()})
+        dynamics = own_copy(select_tracks(self._hybrid, slice(track, track + 1)))
         torch.nn.utils.vector_to_parameters(weights.clone(), dynamics._learnable())
         return dynamics
 

@@ -42,7 +42,7 @@ def walk_back(
     estimator: Filter, smoother: Smoother, last: Any, filtered: Any, series: Series, eagerly: Callable | None = None
 ) -> tuple[Any, Any]:
     """The carry after the first step, and the record of all steps."""
-    runner, follows, next_steps = estimator._runner, goes_on(series), series.steps.later(1, series.length)
+    runner, follows, next_steps = estimator._runner, goes_on(series), series.later(1, slice(0, series.length))
     whole = Walk(
         _whole_step(smoother.prepare, smoother.step), last, next_steps, (filtered, follows), series.length, True
     )

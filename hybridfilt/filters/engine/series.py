@@ -58,6 +58,8 @@ class Series(NamedTuple):
 
     def later(self, ahead: int, times: slice) -> Steps:
         """For each row in ``times``, the step ``ahead`` steps later."""
+        if self.onward is None and self.steps.constant:
+            return self.steps
         steps, count = (self.steps, self.length) if self.onward is None else (self.onward, self.length + 1)
         return steps.during(
             (torch.arange(times.start, times.stop, device=steps.dt.device) + ahead).clamp_max(count - 1)

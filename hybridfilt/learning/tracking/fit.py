@@ -12,6 +12,7 @@ from torch import nn
 from hybridfilt import native
 from hybridfilt.core.constraints import freeze
 from hybridfilt.core.errors import InputError, unknown
+from hybridfilt.core.part import own_copy
 from hybridfilt.core.settings import check_choice, check_count, check_number
 from hybridfilt.data.tracks import Tracks
 from hybridfilt.filters.base import Filter
@@ -25,7 +26,7 @@ from hybridfilt.learning.tracking.physics import Leading, is_default, tuned_phys
 from hybridfilt.learning.tracking.screens import Gate
 from hybridfilt.learning.tracking.spread import Spread
 from hybridfilt.learning.tracking.starts import start_for
-from hybridfilt.learning.tracking.tracker import Tracker, rows_within
+from hybridfilt.learning.tracking.tracker import Tracker, main_model, rows_within
 from hybridfilt.learning.tuning import root_mean_square
 from hybridfilt.models.dynamics.base import Dynamics
 from hybridfilt.models.dynamics.hybrid import HybridDynamics
@@ -123,17 +124,16 @@ def fit(
             baseline, physical = _from_saved(saved, leading, method, make_filter, screen_outliers)
         fitting = Fitting(method, _calibrated(freeze(baseline), None, leading))
         if method in _FORMS:
-            hybrid = (
-                None
-                if saved is None or not isinstance(model_of(_main(saved)).dynamics, HybridDynamics)
-                else model_of(_main(saved))
-            )
+            own = None if saved is None else main_model(saved)
+            hybrid = own if own is not None and isinstance(own.dynamics, HybridDynamics) else None
             tracker = _learning_online(freeze(physical), hybrid, leading, fitting, network, generator, **options)
         elif method in BANKS:
             learner, note = BANKS[method](Basis(physical.model, make_filter, leading.step, generator), **options)
             tracker, fitting.notes = _calibrated(freeze(physical), learner, leading), [note]
         elif method == "saved":
             tracker = saved if isinstance(saved, Tracker) else _calibrated(physical, saved, leading)
+        elif physical is baseline:
+            tracker = physical.with_parts(None, fitting.baseline.forecasts)
         else:
             tracker = _calibrated(physical, None, leading)
     for part in tracker.modules():
@@ -179,10 +179,6 @@ def _has_enough_motion(leading: Leading) -> bool:
     return forecasts >= pooling.FEWEST_FORECASTS and bool(leading.batch.measurements.diff(dim=1).abs().nansum() > 0)
 
 
-def _main(saved: Any) -> Any:
-    return saved.main_filter()[0] if isinstance(saved, Tracker) else saved
-
-
 def _checked_copy(saved: Any, tracks: Tracks) -> Any:
     if not isinstance(saved, Model | Filter):
         raise InputError(f"the model is a {type(saved).__name__}; give the model.safetensors of a track or train run.")
@@ -194,7 +190,7 @@ def _checked_copy(saved: Any, tracks: Tracks) -> Any:
         warnings.warn(
             f"The model was learned on steps of {recorded:g}, but the file's are {tracks.typical_step:g}.", stacklevel=4
         )
-    saved = freeze(parts.own_copy(saved).cpu().double().eval())
+    saved = freeze(own_copy(saved).cpu().double().eval())
     for part in saved.modules():
         if isinstance(part, Model) and part.prior_mean.ndim > 1:  # it was saved for one track of its own
             part.prior_mean = part.prior_mean[0]
@@ -205,7 +201,7 @@ def _from_saved(
     saved: Any, leading: Leading, method: str, make_filter: parts.MakeFilter, screen_outliers: bool
 ) -> tuple[Tracker, Tracker]:
     """The baseline, and the tracker of the physics that the method builds on."""
-    model, tracks = model_of(_main(saved)), leading.tracks
+    model, tracks = main_model(saved), leading.tracks
     hybrid = isinstance(model.dynamics, HybridDynamics)
     plain = parts.with_dynamics(model, model.dynamics.physics) if hybrid else model  # type: ignore[arg-type]
     baseline, screen = None, Gate(len(tracks.axes)) if screen_outliers else None

@@ -87,7 +87,7 @@ class Forecasts(Part):
         self.horizon, self.spread = check_count(horizon, "horizon"), spread
         self.forecaster, self.of_positions = forecaster, of_positions
 
-    def initial(self, filters: Sequence[Filter], outlooks: tuple[Any, ...], like: Tensor) -> ForecastState:
+    def initial(self, outlooks: tuple[Any, ...], like: Tensor) -> ForecastState:
         waiting = tree_map(lambda leaf: join([leaf.unsqueeze(-2)] * self.horizon, -2), outlooks)
         trail = weights = None
         if self.forecaster is not None:

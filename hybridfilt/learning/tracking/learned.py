@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from hybridfilt.core.part import own_copy
 from hybridfilt.filters.apbm.dense import APBM
 from hybridfilt.filters.imm.bank import IMM
 from hybridfilt.filters.particle.engine import Engine
@@ -28,7 +29,7 @@ def learned_model(tracker: Tracker, state: State, first: Tensor) -> nn.Module:
     elif isinstance(main, Engine):
         make_filter = parts.filter_maker(None)
         module = IMM([make_filter(model) for model in main.learned(own)], main.transitions, modes=main.modes)  # type: ignore[misc]
-    module = parts.own_copy(module).cpu().requires_grad_(isinstance(main, APBM))
+    module = own_copy(module).cpu().requires_grad_(isinstance(main, APBM))
     for model in module.modules() if tracker.start is not None else ():
         if isinstance(model, Model):
             placed = model.sensor.size if parts.measures_position(model) else parts.motion_axes(model.dynamics)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from hybridfilt.core.constraints import freeze
+from hybridfilt.core.part import own_copy
 from hybridfilt.filters.apbm.dense import APBM
 from hybridfilt.filters.apbm.low_rank import LowRankAPBM
 from hybridfilt.filters.gaussian.adaptation import Huber
@@ -49,7 +50,7 @@ class Network(NamedTuple):
 
 def new_hybrid(physical: Tracker, leading: Leading, network: Network, long_memory: int) -> HybridDynamics | None:
     """The physics with a network whose scales come from the data, or None if those are too short or too still."""
-    batch, physics = leading.batch, parts.own_copy(physical.model.dynamics)
+    batch, physics = leading.batch, own_copy(physical.model.dynamics)
     filled = torch.arange(batch.dt.shape[1]) < batch.lengths[:, None]
     states = physical(leading.tracks).mean.masked_fill(~filled.unsqueeze(-1), torch.nan)
     if batch.dt.shape[1] < _FEWEST_ROWS or not states[:, 3:].diff(dim=1).abs().nansum() > 0:
@@ -112,7 +113,7 @@ def learners(model: Model, saved: bool, history: str, pull: float) -> Iterator[t
     hybrid: Any = model.dynamics
     of_motion = isinstance(hybrid.network, MotionNetwork)
     for setting in FOR_SAVED if saved else FOR_MOTION if of_motion else FOR_ANY_STATE:
-        own: Any = parts.own_copy(hybrid)
+        own: Any = own_copy(hybrid)
         own.physics = parts.with_noise(own.physics, setting.noise)
         variance = torch.tensor(setting.variance, dtype=torch.float64)
         if of_motion and not saved:

@@ -191,7 +191,7 @@ class Tracker(Filter):
         start, screen = (None if part is None else part.initial(like) for part in (self.start, self.screen))
         belief = TrackerBelief(like[0], start, screen, physics, learner, like[0], None)
         if self.forecasts is not None:
-            belief = belief._replace(forecasts=self.forecasts.initial(self._filters(), self._outlooks(belief), like))
+            belief = belief._replace(forecasts=self.forecasts.initial(self._outlooks(belief), like))
         return tree_map(lambda leaf: leaf.expand(*leaf.shape[:-1], tracks), belief)
 
     def _start(self, state: State | None, tracks: int | None) -> Any:
@@ -321,6 +321,11 @@ def _known(record: Record) -> Record:
 
 
 _FIELDS = {field.name for field in fields(TrackEstimate)}
+
+
+def main_model(saved: nn.Module) -> Model:
+    """The model in anything saved. Of a tracker, that of its learner if it has one."""
+    return model_of(saved.main_filter()[0] if isinstance(saved, Tracker) else saved)
 
 
 def rows_within(lead: float, dt: float) -> int:

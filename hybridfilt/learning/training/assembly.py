@@ -9,11 +9,12 @@ from torch import Tensor, nn
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.gaussian import Gaussian
+from hybridfilt.core.part import own_copy
 from hybridfilt.data.tracks import Batch
 from hybridfilt.filters.base import Filter
 from hybridfilt.filters.gaussian.kalman import KalmanFilter
 from hybridfilt.learning import catalog
-from hybridfilt.learning.parts import motion_axes, own_copy, try_out
+from hybridfilt.learning.parts import motion_axes, try_out
 from hybridfilt.learning.training.ballistics import guess_ballistic, motion_scales
 from hybridfilt.learning.training.options import Options
 from hybridfilt.learning.tuning import Physics, tune_physics

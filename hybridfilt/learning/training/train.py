@@ -14,11 +14,13 @@ from torch import nn
 
 from hybridfilt.core.constraints import make_learnable
 from hybridfilt.core.errors import InputError
+from hybridfilt.core.part import own_copy
 from hybridfilt.data.tracks import Tracks
 from hybridfilt.filters.base import Filter
 from hybridfilt.learning import parts
 from hybridfilt.learning.scoring.scorer import Evaluation, score
 from hybridfilt.learning.tracking.physics import Leading, tuned_physics
+from hybridfilt.learning.tracking.tracker import main_model
 from hybridfilt.learning.training import assembly
 from hybridfilt.learning.training.choices import NETWORK_PARTS, learnable_names, parameter_groups
 from hybridfilt.learning.training.options import Options
@@ -26,7 +28,7 @@ from hybridfilt.learning.training.split import HELD_OUT, TRAINING, VALIDATION, S
 from hybridfilt.learning.training.stage import Driver, Stages
 from hybridfilt.models.dynamics.base import Dynamics
 from hybridfilt.models.dynamics.hybrid import HybridDynamics
-from hybridfilt.models.model import Model, model_of
+from hybridfilt.models.model import Model
 from hybridfilt.models.networks.recurrent import MemorySensor, WithMemory
 
 _MARGIN = 0.01  # the fall in the validation loss that a richer model has to show
@@ -123,13 +125,9 @@ def _train(
     """The models by method, the hybrid first; each stage's history; and whether the network was kept."""
     data, options = stages.data, stages.options
     sample, step = data.sample(TRAINING), data.tracks.typical_step
-    own = {
-        name: parts.own_copy(given[name]).double() for name in NETWORK_PARTS if isinstance(given.get(name), nn.Module)
-    }
+    own = {name: own_copy(given[name]).double() for name in NETWORK_PARTS if isinstance(given.get(name), nn.Module)}
     if saved is not None:
-        saved = (
-            parts.own_copy(model_of(saved.main_filter()[0] if hasattr(saved, "main_filter") else saved)).cpu().double()
-        )
+        saved = own_copy(main_model(saved)).cpu().double()
         if isinstance(saved.dynamics, HybridDynamics):
             return _go_on(saved.eval(), stages)
     physical, baseline, sizes = (saved, None, {}) if saved is not None else _first_models(given, prior, stages)
@@ -197,7 +195,7 @@ def _go_on(saved: Model, stages: Stages) -> tuple[dict[str, Model], dict[str, li
     """A saved hybrid trains on as a whole. Its physics is trained alone too, for the comparison."""
     options, hybrid = stages.options, saved.dynamics
     assert isinstance(hybrid, HybridDynamics)
-    physical = parts.own_copy(parts.with_dynamics(saved, hybrid.physics))
+    physical = own_copy(parts.with_dynamics(saved, hybrid.physics))
     names = learnable_names(physical_parts(saved), [], options)
     first = stages.run(
         "physics", physical, parameter_groups(physical_parts(physical), names, {}, options), options.physics_epochs
