@@ -56,7 +56,7 @@ def read_tracks(
         InputError: If the source cannot be read, or could be read in more than one way.
     """
     # Imported here, so that those who only filter do not pay for Arrow.
-    from hybridfilt.data.readers.options import Options, keys
+    from hybridfilt.data.readers.common.options import Options, keys
     from hybridfilt.data.readers.sources import read_source
 
     options = Options(

@@ -9,11 +9,11 @@ import torch
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.data.geography import LocalProjection
-from hybridfilt.data.readers.labels import natural_order
-from hybridfilt.data.readers.options import Options
+from hybridfilt.data.readers.common.labels import natural_order
+from hybridfilt.data.readers.common.options import Options
+from hybridfilt.data.readers.common.units import FRAME
 from hybridfilt.data.readers.rows import Rows
-from hybridfilt.data.readers.times import Times
-from hybridfilt.data.readers.units import FRAME
+from hybridfilt.data.readers.values.times import Times
 from hybridfilt.data.reading import Reading, counted
 from hybridfilt.data.tracks import Tracks
 

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from hybridfilt.core.errors import InputError
-from hybridfilt.data.readers import cells, labels, lineage
-from hybridfilt.data.readers.cleaning import BLANK, clean
-from hybridfilt.data.readers.columns import TRACKMATE_SPOTS, choose_columns
-from hybridfilt.data.readers.crowding import check_one_track
-from hybridfilt.data.readers.numeric import Numbers
-from hybridfilt.data.readers.options import Options
-from hybridfilt.data.readers.roles import Roles
-from hybridfilt.data.readers.table import Floats, Integers, Table
-from hybridfilt.data.readers.times import Times, count_rows, read_times
-from hybridfilt.data.readers.units import METRES
+from hybridfilt.data.readers.checks.crowding import check_one_track
+from hybridfilt.data.readers.columns.choice import TRACKMATE_SPOTS, choose_columns
+from hybridfilt.data.readers.common import cells, labels, lineage
+from hybridfilt.data.readers.common.cleaning import BLANK, clean
+from hybridfilt.data.readers.common.numeric import Numbers
+from hybridfilt.data.readers.common.options import Options
+from hybridfilt.data.readers.common.roles import Roles
+from hybridfilt.data.readers.common.table import Floats, Integers, Table
+from hybridfilt.data.readers.common.units import METRES
+from hybridfilt.data.readers.values.times import Times, count_rows, read_times
 from hybridfilt.data.reading import counted
 
 _TO_DEGREES = {"rad": 180 / np.pi, "degE7": 1e-7, "semicircles": 180 / 2**31}

@@ -13,15 +13,16 @@ from typing import Any
 import pyarrow as pa
 
 from hybridfilt.core.errors import InputError
-from hybridfilt.data.readers import limits, trackmate, typed
 from hybridfilt.data.readers.assembly import assemble, join, some
-from hybridfilt.data.readers.decoding import find_encoding
-from hybridfilt.data.readers.delimited import read_delimited
-from hybridfilt.data.readers.gpx import read_gpx
-from hybridfilt.data.readers.markup import elements
-from hybridfilt.data.readers.options import Options
+from hybridfilt.data.readers.common import limits
+from hybridfilt.data.readers.common.options import Options
+from hybridfilt.data.readers.common.table import Table
+from hybridfilt.data.readers.formats import trackmate, typed
+from hybridfilt.data.readers.formats.decoding import find_encoding
+from hybridfilt.data.readers.formats.delimited import read_delimited
+from hybridfilt.data.readers.formats.gpx import read_gpx
+from hybridfilt.data.readers.formats.markup import elements
 from hybridfilt.data.readers.rows import Rows, read_rows
-from hybridfilt.data.readers.table import Table
 from hybridfilt.data.reading import printable
 from hybridfilt.data.tracks import Tracks
 
@@ -88,7 +89,7 @@ def _read_file(path: Path, options: Options) -> Table:
     with path.open("rb") as file:
         magic = file.read(4)
     if magic in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
-        from hybridfilt.data.readers.workbook import read_workbook
+        from hybridfilt.data.readers.formats.workbook import read_workbook
 
         return read_workbook(path, options)
     if options.sheet is not None:

@@ -217,7 +217,7 @@ def test_every_dropped_row_is_on_record_with_its_line(read):
 
 
 def test_rows_and_lines_carry_across_blocks(read, monkeypatch):
-    monkeypatch.setattr("hybridfilt.data.readers.delimited._BLOCK_CHARACTERS", 64)
+    monkeypatch.setattr("hybridfilt.data.readers.formats.delimited._BLOCK_CHARACTERS", 64)
     rows = [f'{row},{row},"a\nb"\n' if row % 7 == 0 else f"{row},{row},\n" for row in range(1, 1201)]
     tracks = read("t,x,note\n" + "".join(rows) + ",5,\n")
     assert tracks.position[:, 0].tolist() == list(range(1, 1201))

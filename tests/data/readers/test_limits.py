@@ -8,7 +8,7 @@ import pytest
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.data import read_tracks
-from hybridfilt.data.readers import limits
+from hybridfilt.data.readers.common import limits
 
 
 def sheet(**cells):

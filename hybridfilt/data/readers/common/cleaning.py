@@ -4,9 +4,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hybridfilt.data.readers import cells
-from hybridfilt.data.readers.table import Mask, Table
-from hybridfilt.data.readers.vocabulary import LABELS, TRACKS
+from hybridfilt.data.readers.common import cells
+from hybridfilt.data.readers.common.table import Mask, Table
+from hybridfilt.data.readers.common.vocabulary import LABELS, TRACKS
 
 BLANK = "blank"
 _SUMMARY = r"(?i)^((grand )?totals?|sum|summe|mean|average|median|std|sd):?$"

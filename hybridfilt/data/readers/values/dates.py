@@ -4,10 +4,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hybridfilt.data.readers import cells
-from hybridfilt.data.readers.numeric import casts
-from hybridfilt.data.readers.options import Options
-from hybridfilt.data.readers.table import Column, Integers, Table
+from hybridfilt.data.readers.common import cells
+from hybridfilt.data.readers.common.numeric import casts
+from hybridfilt.data.readers.common.options import Options
+from hybridfilt.data.readers.common.table import Column, Integers, Table
 
 DAY = 86_400 * 10**9
 CLOCK = r"^\d+:\d\d?(:\d\d?)?([.,]\d+)?( ?[AaPp][Mm])?Z?$"

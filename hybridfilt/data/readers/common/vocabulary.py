@@ -5,7 +5,7 @@ import unicodedata
 from functools import lru_cache
 from typing import NamedTuple
 
-from hybridfilt.data.readers.units import FRAME, METRES, PIXEL, SECONDS, canonical, is_unit
+from hybridfilt.data.readers.common.units import FRAME, METRES, PIXEL, SECONDS, canonical, is_unit
 
 
 def _list(text: str) -> tuple[str, ...]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 
 from hybridfilt.core.errors import InputError
-from hybridfilt.data.readers.units import SECONDS, canonical
+from hybridfilt.data.readers.common.units import SECONDS, canonical
 
 Key = str | int
 _SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "bar": "|"}

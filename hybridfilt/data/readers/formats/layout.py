@@ -5,11 +5,11 @@ from collections import Counter
 from typing import NamedTuple
 
 from hybridfilt.core.errors import InputError
-from hybridfilt.data.readers import cells, limits
-from hybridfilt.data.readers.options import Options
-from hybridfilt.data.readers.table import Header
-from hybridfilt.data.readers.units import is_unit
-from hybridfilt.data.readers.vocabulary import parse
+from hybridfilt.data.readers.common import cells, limits
+from hybridfilt.data.readers.common.options import Options
+from hybridfilt.data.readers.common.table import Header
+from hybridfilt.data.readers.common.units import is_unit
+from hybridfilt.data.readers.common.vocabulary import parse
 from hybridfilt.data.reading import counted, ranges
 
 Row = list[str]

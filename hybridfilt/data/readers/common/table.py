@@ -10,9 +10,9 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from hybridfilt.core.errors import InputError
-from hybridfilt.data.readers import limits
-from hybridfilt.data.readers.options import Key, Options
-from hybridfilt.data.readers.vocabulary import TRACKS, Name, parse
+from hybridfilt.data.readers.common import limits
+from hybridfilt.data.readers.common.options import Key, Options
+from hybridfilt.data.readers.common.vocabulary import TRACKS, Name, parse
 
 Column = Any  # a pyarrow array
 Floats = NDArray[np.float64]

@@ -5,8 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from hybridfilt.data.readers import limits
-from hybridfilt.data.readers.table import Floats, Integers
+from hybridfilt.data.readers.common import limits
+from hybridfilt.data.readers.common.table import Floats, Integers
 
 _LONGEST_GAP = 3  # frames for which a branch without a spot may still go on
 _MOST_BRANCHES = 3_000

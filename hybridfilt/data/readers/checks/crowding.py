@@ -3,10 +3,10 @@
 import numpy as np
 
 from hybridfilt.core.errors import InputError
-from hybridfilt.data.readers import cells
-from hybridfilt.data.readers.labels import read_labels
-from hybridfilt.data.readers.roles import Roles
-from hybridfilt.data.readers.table import Floats, Integers, Table
+from hybridfilt.data.readers.common import cells
+from hybridfilt.data.readers.common.labels import read_labels
+from hybridfilt.data.readers.common.roles import Roles
+from hybridfilt.data.readers.common.table import Floats, Integers, Table
 
 
 def check_one_track(table: Table, roles: Roles, time: Floats, position: Floats) -> None:

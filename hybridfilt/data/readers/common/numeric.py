@@ -8,8 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hybridfilt.core.errors import InputError
-from hybridfilt.data.readers import cells
-from hybridfilt.data.readers.table import Column, Floats, Table
+from hybridfilt.data.readers.common import cells
+from hybridfilt.data.readers.common.table import Column, Floats, Table
 
 _NOTATION = {
     mark: rf"^[-+]?((\d+|[1-9]\d{{0,2}}([{group}' ]\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)([eE][-+]?\d+)?$"

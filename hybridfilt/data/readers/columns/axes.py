@@ -1,12 +1,12 @@
 """Find the position columns by their names."""
 
 from hybridfilt.core.errors import InputError
-from hybridfilt.data.readers import cells
-from hybridfilt.data.readers.options import Options
-from hybridfilt.data.readers.roles import Roles
-from hybridfilt.data.readers.table import Table
-from hybridfilt.data.readers.units import METRES, PIXEL
-from hybridfilt.data.readers.vocabulary import BOX, CALIBRATED, HEIGHTS, STEMS
+from hybridfilt.data.readers.common import cells
+from hybridfilt.data.readers.common.options import Options
+from hybridfilt.data.readers.common.roles import Roles
+from hybridfilt.data.readers.common.table import Table
+from hybridfilt.data.readers.common.units import METRES, PIXEL
+from hybridfilt.data.readers.common.vocabulary import BOX, CALIBRATED, HEIGHTS, STEMS
 
 _CALIBRATED, _PLAIN, _PIXELS, _UNFAMILIAR = range(4)
 _Group = dict[str, list[int]]

@@ -9,13 +9,14 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from hybridfilt.core.errors import InputError
-from hybridfilt.data.readers import cells, dates
-from hybridfilt.data.readers.numeric import Numbers, casts
-from hybridfilt.data.readers.options import Options
-from hybridfilt.data.readers.roles import Roles
-from hybridfilt.data.readers.table import Column, Floats, Integers, Table
-from hybridfilt.data.readers.units import FRAME, SECONDS
-from hybridfilt.data.readers.vocabulary import FRAMES
+from hybridfilt.data.readers.common import cells
+from hybridfilt.data.readers.common.numeric import Numbers, casts
+from hybridfilt.data.readers.common.options import Options
+from hybridfilt.data.readers.common.roles import Roles
+from hybridfilt.data.readers.common.table import Column, Floats, Integers, Table
+from hybridfilt.data.readers.common.units import FRAME, SECONDS
+from hybridfilt.data.readers.common.vocabulary import FRAMES
+from hybridfilt.data.readers.values import dates
 
 _EPOCH = (9e8, 4.2e9)  # seconds since 1970 from 1998 to 2103
 _NUMBER_LIKE = r"^[-+−]?[\p{Nd}.,' \x{a0}\x{202f}]+([eE][-+]?\d+)?$"

@@ -5,7 +5,7 @@ from typing import TextIO
 from xml.parsers import expat
 
 from hybridfilt.core.errors import InputError
-from hybridfilt.data.readers import limits
+from hybridfilt.data.readers.common import limits
 
 _BLOCK_CHARACTERS = 2**13  # small, so that elements are freed before the garbage collector looks at them
 

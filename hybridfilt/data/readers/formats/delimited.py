@@ -11,13 +11,14 @@ import pyarrow as pa
 import pyarrow.csv
 
 from hybridfilt.core.errors import InputError
-from hybridfilt.data.readers import cells, limits, separators
-from hybridfilt.data.readers.cleaning import BLANK
-from hybridfilt.data.readers.decoding import Encoding
-from hybridfilt.data.readers.layout import body_sample, find_layout
-from hybridfilt.data.readers.options import Options
-from hybridfilt.data.readers.table import Header, Table
-from hybridfilt.data.readers.vocabulary import TRACKS
+from hybridfilt.data.readers.common import cells, limits
+from hybridfilt.data.readers.common.cleaning import BLANK
+from hybridfilt.data.readers.common.options import Options
+from hybridfilt.data.readers.common.table import Header, Table
+from hybridfilt.data.readers.common.vocabulary import TRACKS
+from hybridfilt.data.readers.formats import separators
+from hybridfilt.data.readers.formats.decoding import Encoding
+from hybridfilt.data.readers.formats.layout import body_sample, find_layout
 
 _BLOCK_CHARACTERS = 2**22
 

@@ -9,9 +9,9 @@ import pyarrow as pa
 import torch
 
 from hybridfilt.core.errors import InputError
-from hybridfilt.data.readers import limits
-from hybridfilt.data.readers.options import Options
-from hybridfilt.data.readers.table import Column, Header, Table
+from hybridfilt.data.readers.common import limits
+from hybridfilt.data.readers.common.options import Options
+from hybridfilt.data.readers.common.table import Column, Header, Table
 
 
 def read_parquet(path: Path, options: Options) -> Table:

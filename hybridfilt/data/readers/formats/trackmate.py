@@ -6,11 +6,11 @@ import numpy as np
 import pyarrow as pa
 
 from hybridfilt.core.errors import InputError
-from hybridfilt.data.readers import lineage
-from hybridfilt.data.readers.markup import Element
-from hybridfilt.data.readers.numeric import Numbers
-from hybridfilt.data.readers.table import Table
-from hybridfilt.data.readers.units import FRAME, canonical
+from hybridfilt.data.readers.common import lineage
+from hybridfilt.data.readers.common.numeric import Numbers
+from hybridfilt.data.readers.common.table import Table
+from hybridfilt.data.readers.common.units import FRAME, canonical
+from hybridfilt.data.readers.formats.markup import Element
 from hybridfilt.data.reading import counted
 
 _SPOT = ("POSITION_X", "POSITION_Y", "POSITION_Z", "POSITION_T", "FRAME")

@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 
 from hybridfilt.core.errors import InputError
-from hybridfilt.data.readers import cells
-from hybridfilt.data.readers.markup import Element
-from hybridfilt.data.readers.table import Table
+from hybridfilt.data.readers.common import cells
+from hybridfilt.data.readers.common.table import Table
+from hybridfilt.data.readers.formats.markup import Element
 
 _POINTS = ("trkpt", "rtept", "wpt")
 

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hybridfilt.data.readers.table import Column, Mask
+from hybridfilt.data.readers.common.table import Column, Mask
 
 MISSING: tuple[str, ...] = (
     "",

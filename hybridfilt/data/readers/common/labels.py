@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hybridfilt.data.readers import cells
-from hybridfilt.data.readers.table import Column, Integers, Table
+from hybridfilt.data.readers.common import cells
+from hybridfilt.data.readers.common.table import Column, Integers, Table
 
 _DIGITS = re.compile(r"(\d+)")
 _WHOLE = re.compile(r"-?\d{1,30}([.,]0*)?|-?\d([.,]\d{1,30})?[eE]\+\d\d?")

@@ -12,10 +12,10 @@ import pyarrow as pa
 from python_calamine import CalamineError, CalamineWorkbook
 
 from hybridfilt.core.errors import InputError
-from hybridfilt.data.readers import limits
-from hybridfilt.data.readers.layout import Layout, find_layout
-from hybridfilt.data.readers.options import Options
-from hybridfilt.data.readers.table import Column, Table
+from hybridfilt.data.readers.common import limits
+from hybridfilt.data.readers.common.options import Options
+from hybridfilt.data.readers.common.table import Column, Table
+from hybridfilt.data.readers.formats.layout import Layout, find_layout
 
 _MOST_ROWS = 2**20  # of an Excel sheet
 _LETTERS = b"ABCDEFGHIJKLMNOPQRSTUVWXYZ"

@@ -3,12 +3,12 @@
 import numpy as np
 
 from hybridfilt.core.errors import InputError
-from hybridfilt.data.readers import cells
-from hybridfilt.data.readers.numeric import Numbers
-from hybridfilt.data.readers.options import Options
-from hybridfilt.data.readers.roles import Roles
-from hybridfilt.data.readers.table import Floats, Table
-from hybridfilt.data.readers.units import FRAME, PIXEL
+from hybridfilt.data.readers.common import cells
+from hybridfilt.data.readers.common.numeric import Numbers
+from hybridfilt.data.readers.common.options import Options
+from hybridfilt.data.readers.common.roles import Roles
+from hybridfilt.data.readers.common.table import Floats, Table
+from hybridfilt.data.readers.common.units import FRAME, PIXEL
 
 MOT = "MOTChallenge boxes"
 _SAMPLE = 20_000

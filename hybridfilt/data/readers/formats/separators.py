@@ -3,7 +3,7 @@
 import csv
 import re
 
-from hybridfilt.data.readers import cells
+from hybridfilt.data.readers.common import cells
 
 NAMES = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 

@@ -3,14 +3,15 @@
 import pyarrow as pa
 
 from hybridfilt.core.errors import InputError
-from hybridfilt.data.readers import cells, dates
-from hybridfilt.data.readers.axes import find_position
-from hybridfilt.data.readers.headerless import guess_roles
-from hybridfilt.data.readers.options import Key, Options
-from hybridfilt.data.readers.roles import Roles
-from hybridfilt.data.readers.table import Header, Table
-from hybridfilt.data.readers.units import FRAME, PIXEL, SECONDS, canonical
-from hybridfilt.data.readers.vocabulary import DATES, FRAMES, LABELS, TIMES, TRACKS, parse
+from hybridfilt.data.readers.columns.axes import find_position
+from hybridfilt.data.readers.columns.headerless import guess_roles
+from hybridfilt.data.readers.common import cells
+from hybridfilt.data.readers.common.options import Key, Options
+from hybridfilt.data.readers.common.roles import Roles
+from hybridfilt.data.readers.common.table import Header, Table
+from hybridfilt.data.readers.common.units import FRAME, PIXEL, SECONDS, canonical
+from hybridfilt.data.readers.common.vocabulary import DATES, FRAMES, LABELS, TIMES, TRACKS, parse
+from hybridfilt.data.readers.values import dates
 
 TRACKMATE_SPOTS = "TrackMate spots"
 _SIGNATURES = {

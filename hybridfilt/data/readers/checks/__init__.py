@@ -1,0 +1,1 @@
+"""Stage 4: the reading is checked against the motion that it gives, and mended or refused."""

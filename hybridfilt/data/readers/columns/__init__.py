@@ -1,0 +1,1 @@
+"""Stage 2: which columns hold the track, the time and the position."""

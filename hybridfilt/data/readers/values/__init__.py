@@ -1,0 +1,1 @@
+"""Stage 3: the cells of those columns to numbers."""
