@@ -1,6 +1,6 @@
 """The account of how a file was read."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 
@@ -17,6 +17,8 @@ class Reading:
         dropped: For each reason, the rows (or lines) of the source that were left out.
         repeated_times: Rows that share their time with the row before them in their track. All are kept.
         place: What the numbers in ``dropped`` count: ``line`` or ``row``.
+        unused: The names of the columns that have no role.
+        keys: For each keyword of ``read_tracks`` that bears on this source, the value in effect.
     """
 
     source: str = "arrays"
@@ -27,6 +29,8 @@ class Reading:
     dropped: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
     repeated_times: int = 0
     place: str = "row"
+    unused: tuple[str, ...] = ()
+    keys: Mapping[str, object] = field(default_factory=dict)
 
     def lines(self) -> list[str]:
         """The account as lines of plain text. They quote the file, so escape them before they go into HTML."""
@@ -50,6 +54,11 @@ class Reading:
 def counted(number: int, noun: str) -> str:
     """``1 row``, ``1,200 rows``."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def some(names: Sequence[str]) -> str:
+    """The first few names, and how many more there are."""
+    return ", ".join(names[:5]) + (f" and {len(names) - 5:,} more" if len(names) > 5 else "")
 
 
 def printable(text: str) -> str:

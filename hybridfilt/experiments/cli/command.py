@@ -13,6 +13,7 @@ _HELP = """\
 Estimate and forecast motion when the physics is only partly known.
 
 usage: hybridfilt [-m] [FILE] [KEY=VALUE ...]
+       hybridfilt inspect FILE [data.KEY=VALUE ...]
        hybridfilt compare FOLDER
 
 {experiments}
@@ -20,6 +21,7 @@ usage: hybridfilt [-m] [FILE] [KEY=VALUE ...]
 Examples:
   hybridfilt                                   the main job on a simulated flight
   hybridfilt flight.csv horizon=5              the main job on your file
+  hybridfilt inspect flight.csv                how the file would be read, without running a job
   hybridfilt cells.csv experiment=field
   hybridfilt experiment=ar3 variant=long_memory runs=50
   hybridfilt -m experiment=delayed_control method.lags=1,3,5
@@ -29,7 +31,7 @@ Keys:
   physics, sensor, network, filter
                           a name, or '{{_target_: my_file.MyClass}}' with code=my_file.py
   data.dt                 the time between frames
-  data.columns.track      also .time, .position, .input, .measurement, .station and .accuracy
+  data.columns.track      also .time, .position, .input, .measurement, .station and .accuracy; inspect lists more
   horizon, fit_fraction   rows to forecast ahead; the leading share of each track that may tune settings
   lead                    in place of horizon, a fixed time to forecast ahead
   seed, runs, variant     for studies
@@ -93,6 +95,14 @@ def _dispatch(arguments: list[str]) -> int:
         from hybridfilt.experiments.cli.compare import compare
 
         compare(options.words[1])
+        return 0
+    if options.words[:1] == ["inspect"]:
+        file, overrides = _split(options.words[1:])
+        if file is None or options.multirun or options.cfg or options.config_dir:
+            raise _UsageError("inspect takes one file or folder, and only data.KEY=VALUE after it")
+        from hybridfilt.experiments.cli.inspection import inspect
+
+        inspect(file, overrides)
         return 0
 
     file, overrides = _split(options.words)

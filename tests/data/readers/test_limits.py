@@ -59,4 +59,4 @@ def test_xml_nesting_and_entities(read, refused):
     assert len(read(f"<gpx>{point}{'<a>' * 63}{'</a>' * 63}</gpx>")) == 1
     assert "nesting" in refused(f"<gpx>{point}{'<a>' * 64}{'</a>' * 64}</gpx>")
     assert "entities" in refused(f'<!DOCTYPE gpx [<!ENTITY a "aaaa"><!ENTITY b "&a;&a;">]><gpx>&b;{point}</gpx>')
-    assert "neither TrackMate nor GPX" in refused('<?xml version="1.0"?><kml></kml>')
+    assert "not supported" in refused('<?xml version="1.0"?><svg></svg>')

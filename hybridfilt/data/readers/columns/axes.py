@@ -6,15 +6,23 @@ from hybridfilt.data.readers.common.options import Options
 from hybridfilt.data.readers.common.roles import Roles
 from hybridfilt.data.readers.common.table import Table
 from hybridfilt.data.readers.common.units import METRES, PIXEL
-from hybridfilt.data.readers.common.vocabulary import BOX, CALIBRATED, HEIGHTS, STEMS
+from hybridfilt.data.readers.common.vocabulary import BOX, CALIBRATED, HEIGHTS, MARKER_COLUMN, STEMS, UTM_ZONES
+from hybridfilt.data.readers.tools.entry import Tool, matching
 
 _CALIBRATED, _PLAIN, _PIXELS, _UNFAMILIAR = range(4)
+_DEGREES = ("latitude", "longitude")
 _Group = dict[str, list[int]]
 
 
-def find_position(table: Table, roles: Roles, options: Options) -> None:
+def find_position(table: Table, roles: Roles, tool: Tool, options: Options) -> None:
     """Fill ``roles.position``: a box, degrees or coordinates, whichever the names offer. It may stay empty."""
     header = table.header
+    if len(preferred := matching(header, tool.position)) >= 2:
+        roles.position = preferred
+        _note_unused(table, [i for i, name in enumerate(header.parsed) if name.axis and i not in roles.used])
+        return
+    if tool.no_position:
+        raise InputError(f"{tool.no_position}.")
     box = [header.having(side)[:1] for side in BOX]
     if all(box):
         roles.position, roles.size, roles.position_units = box[0] + box[1], box[2] + box[3], (PIXEL, PIXEL)
@@ -37,16 +45,22 @@ def find_position(table: Table, roles: Roles, options: Options) -> None:
     pairs = [key for key in groups if {"x", "y"} <= groups[key].keys()]
     pairs.sort(key=lambda key: (key[0], STEMS.index(key[1]) if key[1] in STEMS else 0))
     fixes = [degrees[stem] for stem in sorted(degrees, key=lambda s: (s != "", s != "osd")) if len(degrees[stem]) == 2]
-    if fixes and (not pairs or pairs[0][0] != _CALIBRATED or options.geographic):
-        roles.position = _single(table, fixes[0], ("latitude", "longitude")) + _height(table, roles, certain=True)
+    zones = any(cells.distinct(table.columns[index]) > 1 for index in header.having(UTM_ZONES))
+    if fixes and (not pairs or pairs[0][0] != _CALIBRATED or options.geographic or (zones and pairs[0][1] == "utm")):
+        roles.position = _single(table, fixes[0], _DEGREES) + find_height(table, roles.used, certain=True)
         others = [*fixes[1:], *(groups[key] for key in pairs)]
     elif pairs:
         if pairs[0][0] == _UNFAMILIAR and len(pairs) > 1:
-            raise _several(table, [index for key in pairs for found in groups[key].values() for index in found])
+            pairs.sort(key=lambda key: not _moves(table, groups[key]))
+            if _moves(table, groups[pairs[1]]) or not _moves(table, groups[pairs[0]]):
+                raise _several(table, [index for key in pairs for found in groups[key].values() for index in found])
         best = groups[pairs[0]]
+        if fixes:
+            roles.degrees = [fixes[0][axis][0] for axis in _DEGREES] + find_height(table, roles.used, certain=True)
         roles.position = _single(table, best, ("x", "y", "z"))
-        roles.position += [] if "z" in best else _height(table, roles, certain=pairs[0][1] == "utm")
-        others = [*fixes, *(group for key, group in groups.items() if key != pairs[0] and key[0] != _UNFAMILIAR)]
+        roles.position += [] if "z" in best else find_height(table, roles.used, certain=pairs[0][1] == "utm")
+        rivals = (key for key in groups if key != pairs[0] and (key[0] != _UNFAMILIAR or pairs[0][0] == _UNFAMILIAR))
+        others = [*fixes, *(groups[key] for key in rivals)]
         if pairs[0][0] == _CALIBRATED and any(key[0] in (_PLAIN, _PIXELS) for key in pairs):
             table.notes.append("The calibrated position columns are preferred to those in pixels or without a unit.")
     else:
@@ -55,8 +69,19 @@ def find_position(table: Table, roles: Roles, options: Options) -> None:
         if roles.position:
             table.notes.append(f"{header.listing(roles.position)} is the only position column, so the tracks are 1-D.")
         return
-    if unused := sorted(index for group in others for found in group.values() for index in found):
-        table.notes.append(f"Not used as the position: {header.listing(unused)} (data.columns.position chooses).")
+    _note_unused(table, sorted(index for group in others for found in group.values() for index in found))
+
+
+def _note_unused(table: Table, indices: list[int]) -> None:
+    if indices:
+        table.notes.append(
+            f"Not used as the position: {table.header.listing(indices)} (data.columns.position chooses)."
+        )
+
+
+def _moves(table: Table, group: _Group) -> bool:
+    """Whether any of the columns changes. The corner of a region of interest does not."""
+    return any(cells.distinct(table.columns[index]) > 1 for found in group.values() for index in found)
 
 
 def _join_partners(groups: dict[tuple[int, str, str], _Group]) -> None:
@@ -76,17 +101,20 @@ def _single(table: Table, group: _Group, axes: tuple[str, ...]) -> list[int]:
 
 
 def _several(table: Table, indices: list[int]) -> InputError:
+    groups = {found["marker"]: None for i in indices if (found := MARKER_COLUMN.fullmatch(table.header.names[i]))}
+    names = ",".join([name for name in groups if name][:12])
+    wide = f" If each group is an animal or a marker, data.columns.markers=[{names}] makes a track of each."
     return InputError(
         f"several columns could be the position ({table.header.listing(indices)}); "
-        "choose with data.columns.position, by name or by index from 0."
+        "choose with data.columns.position, by name or by index from 0." + (wide if "," in names else "")
     )
 
 
-def _height(table: Table, roles: Roles, certain: bool) -> list[int]:
+def find_height(table: Table, used: list[int], certain: bool) -> list[int]:
     """The column of heights. Beside plain x and y, a ``height`` may be an object's size instead."""
     for index in table.header.having(HEIGHTS):
         name = table.header.parsed[index]
         size = name.key == "height" and (name.unit not in METRES or table.header.having(("width",)))
-        if index not in roles.used and (certain or not size) and not cells.absent(table.columns[index]).all():
+        if index not in used and (certain or not size) and not cells.absent(table.columns[index]).all():
             return [index]
     return []

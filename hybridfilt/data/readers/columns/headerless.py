@@ -4,56 +4,107 @@ import numpy as np
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.data.readers.common import cells
+from hybridfilt.data.readers.common.clocks import kind_of_time
+from hybridfilt.data.readers.common.motion import Motion, median, track_and_time
 from hybridfilt.data.readers.common.numeric import Numbers
 from hybridfilt.data.readers.common.options import Options
 from hybridfilt.data.readers.common.roles import Roles
 from hybridfilt.data.readers.common.table import Floats, Table
-from hybridfilt.data.readers.common.units import FRAME, PIXEL
+from hybridfilt.data.readers.tools import TOOLS
+from hybridfilt.data.readers.tools.benchmarks import are_boxes
 
-MOT = "MOTChallenge boxes"
 _SAMPLE = 20_000
+_FEWEST_ROWS = 6  # from which the motion tells a track column from a coordinate
 
 
-def guess_roles(table: Table, roles: Roles, options: Options) -> None:
-    """Complete ``roles``, and note what was assumed."""
+def guess_roles(table: Table, roles: Roles, options: Options) -> Roles:
+    """The completed roles. A note says what was assumed."""
     loaded = [index for index in sorted(table.columns) if not cells.absent(table.columns[index]).all()]
     head = Table("", table.header, {i: table.columns[i][:_SAMPLE] for i in loaded}, table.rows[:_SAMPLE])
     head.separator, head.place = table.separator, table.place
     numbers = Numbers(head, loaded, options.decimal)
     values = {index: numbers.floats(index) for index in loaded if _kind(head, index) == "number"}
-    if not roles.used and options.time is None and list(values) == list(range(len(loaded))) and len(loaded) >= 6:
-        matrix = np.column_stack(list(values.values()))
-        if _known_format(table, roles, matrix[~np.isnan(matrix).any(axis=1)]):
-            return
+    matrix = (
+        np.column_stack(list(values.values())) if list(values) == list(range(len(loaded) or 1)) else np.zeros((0, 0))
+    )
+    matrix = matrix[~np.isnan(matrix).any(axis=1)]
+    if not roles.used and options.time is None and matrix.shape[1] >= 6 and len(matrix):
+        for tool in TOOLS:
+            if tool.by_values is not None and (known := tool.by_values(table, matrix)) is not None:
+                table.format, known.valid = tool.name, roles.valid
+                return known
+    if roles.position == [2, 3] and not roles.size and len(matrix) and are_boxes(matrix):
+        table.notes.append("Columns 2 and 3 may be the corner of a box; data.columns.box=[2,3,4,5] gives its centre.")
 
     given = bool(roles.position) and options.time is not None
+    if options.track is None and options.time is None and {0, 1}.isdisjoint(roles.used):
+        roles.track, roles.time = _numbered_tracks(matrix)
     spare = [index for index in loaded if index not in roles.used]
-    if options.track is None and spare and _kind(head, spare[0]) == "text":
+    if options.track is None and not roles.track and spare and _kind(head, spare[0]) == "text":
         roles.track = [spare.pop(0)]
-    if options.time is None and spare and (len(spare) > 1 or roles.position):
+    if options.time is None and not roles.time and spare and (len(spare) > 1 or roles.position):
         first = spare[0]
         if _kind(head, first) == "date" or (first in values and _is_time(values[first], roles, spare, options)):
             roles.time = [spare.pop(0)]
+            if spare and (kind_of_time(head, first), kind_of_time(head, spare[0])) == ("date", "clock"):
+                roles.time.append(spare.pop(0))
     if not roles.position:
+        if len(spare) > 3 and roles.track and roles.time:
+            spare = _leading_decimals(head, spare)
         timed = bool(roles.time) or options.time is not None or options.dt is not None
         if not 1 <= len(spare) <= (3 if timed else 2) or not set(spare) <= values.keys():
-            raise InputError(
-                f"it has {len(loaded)} columns and no header, and its layout is not clear from the values; give "
-                "indices from 0, as in data.columns.track=0 data.columns.time=1 data.columns.position=[2,3]."
-            )
+            raise _unclear(table, roles, len(loaded))
         roles.position = spare
     if not given:
         meaning = dict(zip(roles.position, "xyz", strict=False))
         meaning |= dict.fromkeys(roles.track, "track") | dict.fromkeys(roles.time, "time")
         layout = ", ".join(f"{index} = {meaning[index]}" for index in sorted(meaning))
         table.notes.append(f"There is no header; the columns are assumed to be {layout} (data.columns chooses).")
+    return roles
+
+
+def _unclear(table: Table, roles: Roles, width: int) -> InputError:
+    track, time = (table.header.as_value(found) for found in ((roles.track, roles.time) if roles.time else ([0], [1])))
+    after = max(roles.track + roles.time if roles.time else [1]) + 1
+    boxes = " (or data.columns.box for a box's left, top, width and height)" if width >= 6 else ""
+    return InputError(
+        f"it has {width} columns and no header, and its layout is not clear from the values; give indices from 0, "
+        f"as in data.columns.track={track} data.columns.time={time} "
+        f"data.columns.position=[{after},{after + 1}]{boxes}."
+    )
 
 
 def _kind(table: Table, index: int) -> str:
     sample = cells.sample(table.columns[index], 12)
     if 2 * sum(map(cells.is_value, sample)) <= len(sample):
         return "text"
-    return "date" if any(":" in cell or "/" in cell or cell[1:].count("-") > 1 for cell in sample) else "number"
+    if any(":" in cell or "/" in cell or cell[1:].count("-") > 1 for cell in sample):
+        return "date"
+    return (
+        "text" if any(cell[-1].isalpha() or cell[0].isalpha() for cell in sample if cells.is_value(cell)) else "number"
+    )
+
+
+def _numbered_tracks(matrix: Floats) -> tuple[list[int], list[int]]:
+    """The track and the time among the first two columns, where the position jumps from one track to the next.
+
+    Without such jumps, the column of whole numbers may as well be a slow coordinate in pixels.
+    """
+    if len(matrix) < _FEWEST_ROWS or matrix.shape[1] < 4 or (found := track_and_time(matrix)) is None:
+        return [], []
+    track, time = np.unique(matrix[:, found[0]], return_inverse=True)[1], matrix[:, found[1]]
+    apart, as_one = (Motion.of(tracks, time, matrix[:, 2:4]) for tracks in (track, np.zeros_like(track)))
+    jumps = as_one.steps[np.diff(track[as_one.rows]) != 0]
+    if median(jumps) > 2.5 * apart.mean_step or as_one.clashes >= 0.3 * len(matrix):
+        return [found[0]], [found[1]]
+    return [], []
+
+
+def _leading_decimals(table: Table, spare: list[int]) -> list[int]:
+    """The columns with decimals, where all after them are whole numbers such as areas and counts. Else all."""
+    decimal = [any("." in cell or "," in cell for cell in cells.sample(table.columns[index])) for index in spare]
+    count = sum(decimal)
+    return spare[:count] if count >= 2 and all(decimal[:count]) else spare
 
 
 def _is_time(values: Floats, roles: Roles, spare: list[int], options: Options) -> bool:
@@ -74,45 +125,3 @@ def _is_time(values: Floats, roles: Roles, spare: list[int], options: Options) -
     if len(spare) == 2 and not roles.position:  # time and x, or x and y
         return rising and even
     return rising or (even and len(steps) > 5)
-
-
-def _known_format(table: Table, roles: Roles, values: Floats) -> bool:
-    rows, width = values.shape
-    if not rows:
-        return False
-    if width in (12, 13, 16):
-        start = width % 4
-        rotation = values[:, start : start + 12].reshape(rows, 3, 4)[:, :, :3]
-        if np.median(np.abs(rotation @ rotation.transpose(0, 2, 1) - np.eye(3)).max(axis=(1, 2))) < 0.02:
-            table.format = "KITTI poses"
-            roles.time, roles.position = [0][:start], [start + 3, start + 7, start + 11]
-            roles.position_units = ("m",) * 3
-            table.notes.append("The position is each pose matrix's translation. KITTI itself is at 10 Hz: data.dt=0.1.")
-            return True
-    norms = np.linalg.norm(values[:, 4:8], axis=1)  # of the quaternion, which is 0 where only positions are known
-    if (width >= 8 and np.median(np.abs(norms - 1)) < 0.02) or (width == 8 and not norms.any()):
-        nanoseconds = values[0, 0] > 1e15
-        table.format = "EuRoC poses" if nanoseconds else "TUM poses"
-        roles.time, roles.position, roles.position_units = [0], [1, 2, 3], ("m",) * 3
-        roles.time_unit = "s" if values[0, 0] < 1e10 and (values[:, 0] % 1).any() else ""
-        table.notes.append("There is no header; the columns are assumed to be time, x, y, z and a quaternion.")
-        return True
-    if width <= 10 and _are_boxes(values):
-        table.format = MOT
-        roles.time, roles.track, roles.position, roles.size = [0], [1], [2, 3], [4, 5]
-        roles.position_units, roles.time_unit = (PIXEL, PIXEL), FRAME
-        table.notes.append("There is no header; the columns are assumed to be frame, id, left, top, width, height.")
-        if width == 9 and (values[:, 6] == 0).any():
-            table.notes.append("Boxes that the ground truth flags to be ignored in scoring are kept like the rest.")
-        return True
-    return False
-
-
-def _are_boxes(values: Floats) -> bool:
-    """Whole frames and ids, then boxes with a size, then (if there is one) a confidence or a flag."""
-    if (values[:, :2] % 1).any() or values[:, 0].min() < 0 or values[:, 1].min() < -1:
-        return False
-    tracked = values[values[:, 1] >= 0]
-    if len(tracked) > 3 and len(np.unique(tracked[:, 1])) == len(tracked):
-        return False
-    return bool((values[:, 4:6] > 0).mean() > 0.98) and values.shape[1] >= 7

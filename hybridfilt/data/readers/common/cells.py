@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hybridfilt.data.readers.common.table import Column, Mask
+from hybridfilt.data.readers.common.table import Column, Floats, Mask
 
 MISSING: tuple[str, ...] = (
     "",
@@ -28,13 +28,23 @@ MISSING: tuple[str, ...] = (
 MISSING += ("#value!", "#div/0!", "#ref!", "#num!", "#name?", "#null!", "#nv", "–", "—")
 COMMENT = r"^(#|%|//)"
 _NUMBER = r"[-+−]?((\d+|\d{1,3}([,.' \xa0\u202f]\d{3})+)([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?"
-_DATE = r"\d{1,4}([-/.]\d\d?[-/.]|[-/. ]+[A-Za-z]{3,9}[-/. ]+)\d{1,4}"
-_CLOCK = r"\d+:\d\d(:\d\d)?([.,]\d+)?( ?[AaPp][Mm])?( ?(Z|UTC|[-+]\d\d(:?\d\d)?))?"
-_VALUE = re.compile(rf"{_NUMBER}|{_DATE}(,?[T ]+{_CLOCK})?|{_CLOCK}|\d{{8}}T\d{{6}}\S*")
+_DATE = r"(\d{1,4}([-/.:]\d\d?[-/.:]|[-/. ]+[A-Za-z]{3,9}[-/. ]+)\d{1,4}|[A-Za-z]{3,9} +\d\d?,? \d{4})"
+_ZONE = r"( ?[(\[]?[A-Z][A-Za-z_/]{0,30}[)\]]?)?( ?[-+]\d\d?(:?\d\d)?( ?[(\[][\w /]+[)\]])?)?"
+_CLOCK = rf"\d+:\d\d(:\d\d)?([.,:]\d+)?( ?[AaPp][Mm])?{_ZONE}"
+_WEEKDAY = r"([A-Za-z]{3,9},? +)?"
+DATE = re.compile(_WEEKDAY + _DATE)
+DATE_AND_TIME = re.compile(
+    rf"{_WEEKDAY}{_DATE},?[T _/:-]+({_CLOCK}|\d\d[-._]\d\d[-._]\d\d(\.\d+)?)|{_CLOCK},? +{_DATE}"
+    rf"|\d{{8}}[T _-]\d\d:?\d\d:?\d\d\S*|{_WEEKDAY}[A-Za-z]{{3}} +\d\d? {_CLOCK} \d{{4}}"
+)
+ENDS_IN_ZONE = re.compile(r":\d\d([.,]\d+)?( ?[AaPp][Mm])? ?([-+]\d|(?![AaPp][Mm]$)[(\[]?[A-Z])")
+_QUANTITY = rf"{_NUMBER} ?([nuµμmck]?m|ft|px|m?s|deg|°)"
+_ANGLE = r"[NSEW] ?\d+[.°º ][\d.°º'′\"″ ]+|\d+[.,°º ][\d.,°º'′\"″ ]+[NSEW]"
+_VALUE = re.compile(rf"{_NUMBER}|{DATE.pattern}|{DATE_AND_TIME.pattern}|{_CLOCK}|{_QUANTITY}|{_ANGLE}")
 
 
 def is_value(cell: str) -> bool:
-    """Whether a trimmed cell is a number, a date or a time of day."""
+    """Whether a trimmed cell is a number (with or without its unit), an angle, a date or a time of day."""
     return len(cell) < 80 and cell[-1:] != "," and _VALUE.fullmatch(cell) is not None
 
 
@@ -68,7 +78,34 @@ def distinct(column: Column) -> int:
     return int(pc.count_distinct(column).as_py())
 
 
+def distinct_rows(columns: list[Column]) -> int:
+    """The number of different combinations of values."""
+    if len(columns) == 1:
+        return distinct(columns[0])
+    names = [str(place) for place in range(len(columns))]
+    return len(pa.table(columns, names=names).group_by(names, use_threads=False).aggregate([]))
+
+
+def rough_numbers(column: Column) -> Floats:
+    """The numbers in a column, with NaN for any other cell. For judging a column, not for reading it."""
+    if is_text(column):
+        column = pc.replace_substring(column, ",", ".")
+        column = pc.if_else(pc.match_substring_regex(column, r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"), column, None)
+    elif pa.types.is_temporal(column.type) or pa.types.is_nested(column.type):
+        return np.full(len(column), np.nan)
+    values = np.array(column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def among(column: Column, words: tuple[str, ...]) -> Mask:
+    """The cells that are one of these lower-case words, in any letter case."""
+    return mask(pc.is_in(pc.ascii_lower(column.cast(pa.string())), pa.array(words, pa.string())))
+
+
 def sample(column: Column, size: int = 40) -> list[str]:
     """Some of a column's values as text, from all along it."""
-    present = column.drop_null()
-    return [str(value) for value in present[:: max(1, len(present) // size)].to_pylist()]
+    present = column.drop_null() if column.null_count else column
+    chosen = present.take(np.arange(0, len(present), max(1, len(present) // size)))
+    if pa.types.is_timestamp(chosen.type) or pa.types.is_time(chosen.type):  # Python's own types end at microseconds
+        chosen = chosen.cast(pa.string())
+    return [str(value) for value in chosen.to_pylist()]

@@ -59,7 +59,7 @@ def _drop_text(table: Table) -> None:
         elif 2 * sum(map(cells.is_value, sample := cells.sample(column, 12))) > len(sample):
             part = column.take(suspects)
             worded[suspects] |= ~cells.absent(part)
-            suspects = suspects[~cells.matching(part, r"^[-+−(]?[.,]?\p{Nd}|\d:\d\d|^(?i:[-+]?inf)")]
+            suspects = suspects[~cells.matching(part, r"^([-+−(]|[NSEW] ?)?[.,]?\p{Nd}|\d:\d\d|^(?i:[-+]?inf)")]
     text = np.zeros(len(table), dtype=bool)
     text[suspects] = worded[suspects]
     if text.any():

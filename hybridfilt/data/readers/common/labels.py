@@ -28,15 +28,21 @@ def read_labels(table: Table, indices: list[int]) -> tuple[list[str], Integers]:
     """The different names, and each row's index among them. The cells of several columns are joined with slashes."""
     if not indices:
         return ["0"], np.zeros(len(table), dtype=np.int64)
-    names, codes = _encode(table.columns[indices[0]])
+    names, codes = encode(table.columns[indices[0]])
     for index in indices[1:]:
-        parts, more = _encode(table.columns[index])
+        parts, more = encode(table.columns[index])
         pairs, codes = np.unique(codes * len(parts) + more, return_inverse=True)
         names = [f"{names[pair // len(parts)]}/{parts[pair % len(parts)]}" for pair in pairs.tolist()]
     return names, codes
 
 
-def natural_order(names: list[str]) -> list[int]:
+def in_natural_order(names: list[str], codes: Integers) -> tuple[list[str], Integers]:
+    """The names sorted as people sort them, and each row's index among them."""
+    ranking = _natural_order(names)
+    return [names[index] for index in ranking], np.argsort(ranking)[codes]
+
+
+def _natural_order(names: list[str]) -> list[int]:
     """The indices that sort names as people do: numbers by value, then text with ``cell 2`` before ``cell 10``."""
 
     def key(index: int) -> tuple[int, int, str, str]:
@@ -50,7 +56,8 @@ def natural_order(names: list[str]) -> list[int]:
     return sorted(range(len(names)), key=key)
 
 
-def _encode(column: Column) -> tuple[list[str], Integers]:
+def encode(column: Column) -> tuple[list[str], Integers]:
+    """The different names in one column, and each row's index among them."""
     encoded = pc.dictionary_encode(column if column.type != pa.null() else column.cast(pa.string()), "encode")
     names = [
         "" if value is None else unicodedata.normalize("NFC", str(value)) for value in encoded.dictionary.to_pylist()

@@ -63,7 +63,7 @@ def infer_links(lineage: Integers, time: Floats, position: Floats) -> Integers:
         if lineage[before[0]] != lineage[after[0]]:
             waiting = {}
             continue
-        limits.check(len(after), _MOST_BRANCHES, "spots of one track in a frame", "read TrackMate's XML file instead")
+        limits.check(len(after), _MOST_BRANCHES, "spots of one track in a frame", "give data.divisions=false")
         ends = [*before.tolist(), *waiting]
         distance = np.linalg.norm(position[ends][:, None] - position[after], axis=2)
         found = _nearest_pairs(distance, len(before))

@@ -34,8 +34,7 @@ class Numbers:
         if (infinite := np.isinf(values)).any():
             values[infinite] = np.nan
             self.table.notes.append(
-                f"Infinite values in {self.table.header.names[index]} count as blank: {infinite.sum():,}, "
-                f"the first at {self.table.place} {self.table.rows[infinite.argmax()]}."
+                f"Infinite values in {self.table.header.names[index]} count as blank: {self.table.count(infinite)}."
             )
         return values
 

@@ -6,16 +6,32 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 
 from hybridfilt.core.errors import InputError
-from hybridfilt.data.readers.common.units import SECONDS, canonical
+from hybridfilt.data.readers.common.units import DEGREES, DEGREES_AND_MINUTES, METRES, PACKED_CLOCKS, SECONDS, canonical
 
 Key = str | int
+COLUMN_KEYWORDS = (
+    "track",
+    "time",
+    "position",
+    "input",
+    "measurement",
+    "station",
+    "accuracy",
+    "box",
+    "markers",
+    "valid",
+)
 _SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "bar": "|"}
+SEPARATOR_NAMES = {separator: name for name, separator in _SEPARATORS.items() if name.isalpha()}
 _DECIMALS = {"point": ".", "comma": ","}
 
 
 @dataclass
 class Options:
-    """The keywords of ``read_tracks``. A role is None if it is to be recognised, and empty if it is absent."""
+    """The keywords of ``read_tracks``. A role is None if it is to be recognised, and empty if it is absent.
+
+    ``every_column`` is no keyword: it has all columns loaded, for a second look at a file that failed a check.
+    """
 
     track: tuple[Key, ...] | None = None
     time: tuple[Key, ...] | None = None
@@ -32,10 +48,21 @@ class Options:
     measurement: tuple[Key, ...] | None = None
     station: tuple[Key, ...] | None = None
     accuracy: tuple[Key, ...] | None = None
+    box: tuple[Key, ...] | None = None
+    markers: tuple[Key, ...] | None = None
+    valid: tuple[Key, ...] | None = None
+    table: str | None = None
+    year_first: bool | None = None
+    time_zone: str | None = None
+    angle_unit: str | None = None
+    height_unit: str | None = None
+    min_likelihood: float | None = None
+    divisions: bool | None = None
+    every_column: bool = False
 
     def __post_init__(self) -> None:
         if self.measurement:
-            if self.position is not None or self.geographic:
+            if self.position not in (None, self.measurement) or self.geographic:
                 raise InputError("data.columns.measurement takes the place of a position; give only one of the two.")
             self.position, self.geographic = self.measurement, False
         if self.dt is not None and (
@@ -50,25 +77,51 @@ class Options:
             self.decimal = _DECIMALS.get(str(self.decimal), self.decimal)
             if self.decimal not in (".", ","):
                 raise InputError(f"data.decimal is {self.decimal!r}; give point or comma.")
-        if self.time_unit is not None:
-            self.time_unit = canonical(str(self.time_unit))
-            if self.time_unit not in SECONDS:
-                raise InputError(f"data.time_unit is {self.time_unit!r}; give one of {', '.join(SECONDS)}.")
+        self.time_unit = _unit(self.time_unit, "time_unit", (*SECONDS, *PACKED_CLOCKS))
+        self.angle_unit = _unit(self.angle_unit, "angle_unit", (*DEGREES, DEGREES_AND_MINUTES))
+        self.height_unit = _unit(self.height_unit, "height_unit", tuple(METRES))
+        for name, other in (("markers", self.box), ("box", self.markers)):
+            if getattr(self, name) == () or (getattr(self, name) and (self.position is not None or other)):
+                raise InputError(f"{key_of(name)} takes the place of a position; name columns in only one of the two.")
+        if (least := self.min_likelihood) is not None and (
+            isinstance(least, bool) or not isinstance(least, Real) or not 0 <= least <= 1
+        ):
+            raise InputError(f"data.min_likelihood is {least!r}; give a number from 0 to 1.")
+        if self.year_first and self.day_first is not None:
+            raise InputError("data.year_first=true means year, month, day; leave data.day_first out.")
         if self.encoding is not None:
             self.encoding = str(self.encoding)
             try:
                 "".encode(self.encoding)
             except (LookupError, ValueError):
                 raise InputError(f"data.encoding={self.encoding} is unknown; give one such as cp1250.") from None
-        for name in ("day_first", "geographic"):
+        for name in ("day_first", "year_first", "geographic", "divisions"):
             if getattr(self, name) not in (None, True, False):
                 raise InputError(f"data.{name} is {getattr(self, name)!r}; give true or false.")
 
     @property
     def named(self) -> list[Key]:
         """Every column that the caller asked for."""
-        roles = (self.track, self.time, self.position, self.input, self.station, self.accuracy)
+        roles = (self.track, self.time, self.position, self.input, self.station, self.accuracy, self.box, self.valid)
         return [key for role in roles for key in role or ()]
+
+    def refuse(self, names: Iterable[str], reason: str) -> None:
+        """Refuse those of the keywords ``names`` that were given, as they cannot act for this ``reason``."""
+        for name in names:
+            if getattr(self, name) is not None:
+                raise InputError(f"{reason}; leave {key_of(name)} out.")
+
+
+def key_of(name: str) -> str:
+    """The command's key for a keyword of ``read_tracks``."""
+    return f"data.columns.{name}" if name in COLUMN_KEYWORDS else f"data.{name}"
+
+
+def _unit(given: object, name: str, allowed: tuple[str, ...]) -> str | None:
+    unit = None if given is None else canonical(str(given))
+    if unit is not None and unit not in allowed:
+        raise InputError(f"data.{name} is {unit!r}; give one of {', '.join(allowed)}.")
+    return unit
 
 
 def keys(given: object, role: str) -> tuple[Key, ...] | None:

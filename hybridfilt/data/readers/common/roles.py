@@ -9,7 +9,7 @@ class Roles:
 
     Attributes:
         track: Columns that together name a track; none for a single track.
-        time: The time, or a date and a time of day; none if the rows are numbered instead.
+        time: The time, or its parts, such as a date and a time of day; none if the rows are numbered instead.
         position: x, y and z, or latitude, longitude and height.
         size: The width and height of a box whose top left corner is ``position``.
         input: The control inputs.
@@ -18,6 +18,12 @@ class Roles:
         geographic: Whether ``position`` starts with latitude and longitude.
         position_units: What the format says about each position column, where its name says nothing.
         time_unit: Likewise for time.
+        date_order: The order in which the format writes dates, such as ``ymd``, where the dates do not show it.
+        valid: The columns that mark rows as valid or invalid.
+        other_tracks: Columns that are named like a track column, and were passed over.
+        not_tracks: Columns that a check has shown to be no track column.
+        fuller_time: The columns that complete a time of which the caller named only a part.
+        degrees: Latitude, longitude and height, where they were passed over for other coordinates.
     """
 
     track: list[int] = field(default_factory=list)
@@ -31,6 +37,12 @@ class Roles:
     geographic: bool = False
     position_units: tuple[str, ...] = ("", "", "")
     time_unit: str = ""
+    date_order: str = ""
+    valid: list[int] = field(default_factory=list)
+    other_tracks: list[int] = field(default_factory=list)
+    not_tracks: list[int] = field(default_factory=list)
+    fuller_time: list[int] = field(default_factory=list)
+    degrees: list[int] = field(default_factory=list)
 
     @property
     def given(self) -> list[int]:

@@ -2,31 +2,46 @@
 
 import unicodedata
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.data.readers.common import limits
 from hybridfilt.data.readers.common.options import Key, Options
-from hybridfilt.data.readers.common.vocabulary import TRACKS, Name, parse
+from hybridfilt.data.readers.common.vocabulary import MARKER_COLUMN, TRACKS, Name, parse
 
 Column = Any  # a pyarrow array
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Mask = NDArray[np.bool_]
+Row = list[str]
+
+
+class Marker(NamedTuple):
+    """The columns of one animal, body part or marker in a wide table."""
+
+    position: list[int]
+    likelihood: int | None = None
 
 
 @dataclass
 class Header:
-    """The names of a table's columns, and their units where a row of units or the format gives them."""
+    """The names of a table's columns, and their units where a row of units or the format gives them.
+
+    Where the header takes several rows, ``tool`` names the program that writes it so, and ``markers`` are its groups
+    of columns.
+    """
 
     names: list[str]
     units: Mapping[int, str] = field(default_factory=dict)
     present: bool = True
+    tool: str = ""
+    markers: Mapping[str, Marker] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         limits.check(len(self.names), limits.COLUMNS, "columns", "put one position on each row")
@@ -63,7 +78,12 @@ class Header:
 
     def worth_loading(self, options: Options) -> list[int]:
         """The columns that may get a role. Wide exports are mostly other measurements, which are never parsed."""
+        if options.every_column or self.markers:
+            return list(range(len(self.names)))
         named = {index for key in self.expand(options.named) for index in self.matches(key)}
+        named |= {index for index, name in enumerate(self.names) if MARKER_COLUMN.fullmatch(name[:200])}
+        # A column of hemispheres follows its latitude or longitude.
+        named |= {index + 1 for index, name in enumerate(self.parsed) if name.axis in ("latitude", "longitude")}
         # Where the names leave the time or the track open, the leading columns may hold them.
         tracked = any(name.key in TRACKS for name in self.parsed)
         first = 20 if not any(name.is_time for name in self.parsed) else 1 if tracked else 6
@@ -74,6 +94,19 @@ class Header:
         names = [self.names[index] for index in (range(len(self.names)) if indices is None else indices)]
         names = [name[:40] for name in names if name]
         return ", ".join(names[:14]) + (", ..." if len(names) > 14 else "")
+
+    def as_value(self, indices: Sequence[int]) -> str:
+        """Columns as they are written after a key on the command line."""
+        names = [self.names[index] if self.present and self.names[index] else str(index) for index in indices]
+        return "none" if not names else names[0] if len(names) == 1 else f"[{','.join(names)}]"
+
+
+class Layout(NamedTuple):
+    """A table's header, the index of its first row of data, and notes on what lay above that."""
+
+    header: Header
+    start: int
+    notes: list[str]
 
 
 @dataclass
@@ -89,6 +122,8 @@ class Table:
         place: ``line`` or ``row``.
         separator: The character between the cells of delimited text.
         written: Whether people may have put blank rows, comments and totals among the data.
+        above: The cells of the rows above the data.
+        keys: For each keyword of ``read_tracks`` that bears on this table, the value in effect.
     """
 
     format: str
@@ -101,6 +136,8 @@ class Table:
     written: bool = False
     notes: list[str] = field(default_factory=list)
     dropped: dict[str, list[int]] = field(default_factory=dict)
+    above: list[Row] = field(default_factory=list)
+    keys: dict[str, object] = field(default_factory=dict)
 
     @classmethod
     def of(cls, format: str, columns: Mapping[str, Any], units: Sequence[str] = (), place: str = "row") -> "Table":
@@ -112,11 +149,30 @@ class Table:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def add(self, name: str, column: Column, unit: str = "") -> None:
-        """Append a column."""
+    def copy(self) -> "Table":
+        """A table that can be changed without changing this one. The cells themselves are shared."""
+        dropped = {reason: list(rows) for reason, rows in self.dropped.items()}
+        return replace(self, columns=dict(self.columns), notes=list(self.notes), dropped=dropped, keys=dict(self.keys))
+
+    def add(self, name: str, column: Column, unit: str = "") -> int:
+        """Append a column, and return its index."""
         index = len(self.header.names)
-        self.header = Header([*self.header.names, name], {**self.header.units, index: unit})
+        self.header = replace(self.header, names=[*self.header.names, name], units={**self.header.units, index: unit})
         self.columns[index] = column
+        return index
+
+    def set_unit(self, index: int, unit: str) -> None:
+        """Give a column the unit that its name does not state."""
+        self.header = replace(self.header, units={**self.header.units, index: unit})
+
+    def blank(self, indices: Sequence[int], mask: Mask) -> None:
+        """Empty these columns in the rows under ``mask``."""
+        for index in indices:
+            self.columns[index] = pc.if_else(pa.array(mask), None, self.columns[index])
+
+    def count(self, mask: Mask) -> str:
+        """For a note: how many rows are under ``mask``, and where the first is."""
+        return f"{mask.sum():,}, the first at {self.place} {self.rows[mask.argmax()]}"
 
     def drop(self, mask: Mask, reason: str) -> None:
         """Leave rows out, on the record."""

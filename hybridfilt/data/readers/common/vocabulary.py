@@ -21,8 +21,9 @@ TRACKS = (
     *_numbered("track trk trajectory traj tracklet tracker tracking particle"),
     *_list("tid individuallocalidentifier"),
     *_numbered("object obj cell individual animal agent vehicle target ped pedestrian person drone"),
-    *_list("parent id identity mmsi"),
+    *_list("mmsi icao24 id identity parent"),
 )
+NAMED_AS_TRACKS = _numbered("track trk trajectory traj tracklet particle")  # trusted over any other single column
 LABELS = ("label", "name")  # tracks only where the times alone do not tell the rows apart
 TIMES = (
     *_list("time t positiont post timestamp timestamps stamp times elapsedtime timeelapsed elapsed relativetime"),
@@ -31,15 +32,27 @@ TIMES = (
     *_list("datetime dateandtime utc utctime timeutc datetimeutc timestamputc isotime customdatetime"),
     *_list("customupdatetime birth date customdate datum"),
 )
-DATES = ("date", "customdate", "datum", "utcdate", "gpsdate")
+ZONES = _list("utcofst utcoffset offsetutc gmtoffset tzoffset timezone tz tzname zone")
 FRAMES = (*_numbered("frame slice"), *_list("frames timeindex timepoint timestep imageplane plane step imagenumber"))
 HEIGHTS = (
     *_list("heightabovetakeoff osdheight relativealtitude relativealt relalt altitude alt elevation ele height"),
     *_list("altitudeabovesealevel osdaltitude gpsaltitude gpsalt altitudemsl altmsl gpsheightmsl heightmsl hmsl"),
-    *_list("absalt fieldaltitude enhancedaltitude heightaboveellipsoid ellipsoidheight up"),
+    *_list("absalt fieldaltitude enhancedaltitude heightaboveellipsoid ellipsoidheight altgps altitudegps up"),
 )
 BOX = (("bbleft", "bboxleft"), ("bbtop", "bboxtop"), ("bbwidth", "bboxwidth"), ("bbheight", "bboxheight"))
-CONTEXT = ("unit", "imagename", "stagelabel")
+PAIRS = _list("latlon latlong latlng lonlat longlat lnglat position pos location loc coordinates coords gps")
+PAIRS += _list("geometry geom wkt point centroid xy xyz")  # columns that may hold a whole position in each cell
+VALID_IF_TRUE = _list("visible valid isvalid validity xyvalid")
+VALID_IF_FALSE = _list("invalid missing lost outlier isoutlier manuallymarkedoutlier algorithmmarkedoutlier")
+VALID_IF_FALSE += ("importmarkedoutlier",)
+FIXES = _list("fix hasfix fixtype gpsfix gpsfixtype fixquality gpsquality fixvalid gpsvalid")
+STATUSES = _list("status fixstatus gpsstatus fieldstatusstatus statusstatus")
+HEMISPHERES = _list("ns ew nors eorw northsouth eastwest nsindicator ewindicator")
+UTM_ZONES = _list("utmzone zone zoneutm zonenumber utmzonenumber")
+UTM_BANDS = _list("utmch utmband band zoneletter utmzoneletter hemisphere")
+CONTEXT = frozenset(
+    (*LABELS, *HEIGHTS, *ZONES, *PAIRS, *VALID_IF_TRUE, *VALID_IF_FALSE, *FIXES, *STATUSES, *HEMISPHERES, *UTM_ZONES)
+).union(UTM_BANDS, ("unit", "stagelabel", "groupnumber"))
 CALIBRATED = _list("calibrated cal calib world real scaled physical utm")
 STEMS = (
     "",
@@ -55,6 +68,7 @@ _DEGREES = dict.fromkeys(("latitude", "lat"), "latitude") | dict.fromkeys(
 _OTHER_PLACES = {"home", "poi", "rc", "appgps", "base", "origin", "ref", "start", "end", "takeoff"}
 _OTHER_QUANTITIES = re.compile(
     r"[vaqwbfdg]|(vel|speed|acc|gyr|mag|ang|rot|orient|quat|force|delta|disp|std|sigma|var|cov|err|size|scale).*"
+    r"|(step|shift|diff|increment)s?"
 )
 _UNIT_IN_NAME = {"timeus": "time us", "timems": "time ms", "seconds": "time s", "millis": "time ms"}
 _UNIT_IN_NAME |= {
@@ -64,6 +78,26 @@ _UNIT_IN_NAME |= {
     "hours": "time h",
     "milliseconds": "time ms",
 }
+_TIME_WORDS = frozenset(_list("time timestamp datetime date stamp clock epoch utc gmt hhmmss datum zeit uhrzeit"))
+_DURATION_WORDS = frozenset(_list("delta duration interval exposure lag diff step dt total execution zone offset"))
+_NAME_WORDS = frozenset(_list("id ids label name identifier identity serial uuid callsign icao hex imei registration"))
+_CARRIERS = frozenset(_list("device tag collar bird fish ship vessel aircraft flight trip user subject player robot"))
+_PART_SPELLINGS = {
+    "year": "year yr yyyy yy",
+    "month": "month mon mo",
+    "day": "day dd dy",
+    "doy": "doy yday dayofyear julianday",
+    "h": "hour hours hr hh",
+    "min": "minute minutes min mins mn",
+    "s": "second seconds sec secs ss",
+    "ms": "millisecond milliseconds millis millisec msec msecs ms",
+    "µs": "microsecond microseconds micros microsec usec usecs",
+    "ns": "nanosecond nanoseconds nanos nanosec nanosecs nsec nsecs",
+}
+_PARTS = {spelling: part for part, spellings in _PART_SPELLINGS.items() for spelling in spellings.split()}
+_PART_STEMS = _TIME_WORDS | frozenset(_list("header field tv gps local lcl fix t"))
+_ELEMENT = re.compile(r"(?i)((?:.*[._ ])?(?:position|pos|translation|xyz))(?:\[([012])\]|[._]([012]))")
+MARKER_COLUMN = re.compile(r"(?i)(?P<marker>.*\w)[ ._:-](?P<what>[xyz]|likelihood|score)|(?P<axis>[xyz])_?(?P<n>\d+)")
 
 
 class Name(NamedTuple):
@@ -73,6 +107,7 @@ class Name(NamedTuple):
     unit: str
     axis: str  # x, y, z, latitude, longitude or empty
     stem: str
+    words: tuple[str, ...]  # all of them, a unit's too
 
     @property
     def is_time(self) -> bool:
@@ -86,15 +121,39 @@ class Name(NamedTuple):
         return placed or self.is_time or self.key in TRACKS or any(self.key in side for side in BOX)
 
     @property
+    def hints_at_time(self) -> bool:
+        """Whether a word of the name speaks of a time or a date, and none of a duration."""
+        return not self.axis and not _TIME_WORDS.isdisjoint(self.words) and _DURATION_WORDS.isdisjoint(self.words)
+
+    @property
+    def hints_at_track(self) -> bool:
+        """Whether the name is one for telling things apart, such as ``device_id``."""
+        worded = not _NAME_WORDS.isdisjoint(self.words) or self.key.removesuffix("id") in _CARRIERS
+        return self.key in TRACKS or (worded and not self.is_time)
+
+    @property
+    def time_part(self) -> tuple[str, str]:
+        """For ``stamp.nanosec``, ``("stamp", "ns")``: the time that the column is a part of, and which part."""
+        if (whole := "".join(self.words)) in _PARTS:
+            return "", _PARTS[whole]
+        parts, others = [w for w in self.words if w in _PARTS], [w for w in self.words if w not in _PARTS]
+        return ("".join(others), _PARTS[parts[0]]) if len(parts) == 1 and set(others) <= _PART_STEMS else ("", "")
+
+    @property
     def may_matter(self) -> bool:
         """Whether the column is worth loading."""
-        return self.is_known or bool(self.axis) or self.key in (*LABELS, *HEIGHTS, *DATES, *CONTEXT)
+        hinted = self.hints_at_time or self.hints_at_track or bool(self.time_part[1])
+        return self.is_known or bool(self.axis) or self.key in CONTEXT or hinted
 
 
 @lru_cache(maxsize=4096)
 def parse(name: str, unit: str = "") -> Name:
     """Take a column's name apart. ``unit`` is what a row of units said about the column."""
     text, unit = unicodedata.normalize("NFKC", name).strip()[:200], canonical(unit)
+    if element := _ELEMENT.fullmatch(text):  # position[0] is position x
+        text = f"{element[1]} {'xyz'[int(element[2] or element[3])]}"
+    text = re.sub(r"(?i)(?<=\w)[ _]*\(?(N/S|E/W)\)?$", "", text)
+    all_words = tuple(_words(text))
     bracket = re.search(r"[(\[{]([^()\[\]{}]*)[)\]}]$", text)
     if bracket and bracket[1].lower() not in ("x", "y", "z"):
         text, unit = text[: bracket.start()], canonical(bracket[1]) or unit
@@ -110,7 +169,7 @@ def parse(name: str, unit: str = "") -> Name:
             words = words[:-1] if len(words) > 1 and words[-1] == "in" else words
     elif len(words) == 2 and words[1] in "xyz" and canonical(words[0]) == PIXEL:
         words, unit = words[1:], PIXEL
-    return Name("".join(words), unit, *_axis(words, unit))
+    return Name("".join(words), unit, *_axis(words, unit), all_words)
 
 
 def _words(text: str) -> list[str]:

@@ -41,7 +41,7 @@ def find_encoding(path: Path, given: str | None) -> Encoding:
     if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 40:
         return Encoding("utf-16-le" if odd > even else "utf-16-be")
     if len(re.findall(rb"[\x00-\x08\x0e-\x19]", head.rstrip(b"\0") or head)) > len(head) / 100:
-        raise InputError("it is neither text, XML, an Excel workbook nor Parquet; export the tracks as CSV.")
+        raise InputError("it is in a binary format that is not supported; export the tracks as CSV.")
     if declared := re.match(rb"\s*<\?xml[^>]*encoding=[\"']((?!utf)[\w-]+)", head, re.IGNORECASE):
         try:
             return Encoding(name) if _decodes(path, name := declared[1].decode()) else _guess(path)

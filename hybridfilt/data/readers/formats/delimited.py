@@ -1,8 +1,10 @@
 """CSV, TSV and space-separated text, parsed by Arrow a block at a time."""
 
+import io
 import re
 from collections import Counter
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -13,7 +15,7 @@ import pyarrow.csv
 from hybridfilt.core.errors import InputError
 from hybridfilt.data.readers.common import cells, limits
 from hybridfilt.data.readers.common.cleaning import BLANK
-from hybridfilt.data.readers.common.options import Options
+from hybridfilt.data.readers.common.options import SEPARATOR_NAMES, Options
 from hybridfilt.data.readers.common.table import Header, Table
 from hybridfilt.data.readers.common.vocabulary import TRACKS
 from hybridfilt.data.readers.formats import separators
@@ -23,9 +25,10 @@ from hybridfilt.data.readers.formats.layout import body_sample, find_layout
 _BLOCK_CHARACTERS = 2**22
 
 
-def read_delimited(path: Path, encoding: Encoding, options: Options) -> Table:
-    """The columns that may matter, as text."""
-    with encoding.open(path) as file:
+def read_delimited(path: Path, encoding: Encoding, options: Options, section: range | None = None) -> Table:
+    """The columns that may matter, as text. ``section`` is the lines to read, from 0, if not all."""
+    with encoding.open(path) as whole:
+        file = whole if section is None else io.StringIO("".join(islice(whole, section.start, section.stop)))
         lines = _head(file)
         separator = options.separator or separators.find_separator([line.rstrip("\n") for line in lines])
         rows = [separators.split(line.rstrip("\n"), separator) for line in lines]
@@ -42,7 +45,14 @@ def read_delimited(path: Path, encoding: Encoding, options: Options) -> Table:
         form = f"{encoding.name}, separated by {separators.NAMES.get(separator, repr(separator))}"
         table = Table("delimited text", header, {}, np.arange(0), form, "line", separator, written=True)
         table.notes += [*encoding.notes, *notes]
-        _Body(table, header.worth_loading(options), width, start).read(_blocks("".join(lines[start:]), file))
+        table.above = rows[:start]
+        table.keys = {
+            "encoding": encoding.name,
+            "separator": SEPARATOR_NAMES.get(separator, separator),
+            "decimal": options.decimal,
+        }
+        lines_above = start + (0 if section is None else section.start)
+        _Body(table, header.worth_loading(options), width, lines_above).read(_blocks("".join(lines[start:]), file))
     return table
 
 

@@ -1,15 +1,11 @@
 """GPX 1.0 and 1.1."""
 
-from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
-import pyarrow as pa
-
 from hybridfilt.core.errors import InputError
-from hybridfilt.data.readers.common import cells
 from hybridfilt.data.readers.common.table import Table
+from hybridfilt.data.readers.formats.fixes import distinct_names, table_of_fixes
 from hybridfilt.data.readers.formats.markup import Element
 
 _POINTS = ("trkpt", "rtept", "wpt")
@@ -31,20 +27,18 @@ def read_gpx(elements: Iterable[Element]) -> Table:
         elif tag == "name" and parent in ("trk", "rte"):
             name = text.strip()
         elif tag in ("trk", "rte"):
-            names.append(str(len(names)) if cells.is_missing(name) else name)
+            names.append(name)
             name = ""
     kind = next((tag for tag in _POINTS if points[tag]), None)
     if kind is None:
         raise InputError("it has no track points; export the recorded track as GPX.")
     lines, owners, *values = (points[kind][offset::6] for offset in range(6))
-    counts = Counter(names)
-    names = [name if counts[name] == 1 else f"{name} ({number})" for number, name in enumerate(names)] + ["waypoints"]
-    columns = {"trk": pa.array(names).take(np.array(owners) % len(names))}
-    columns |= {
-        n: pa.array(v, pa.string()) for n, v in zip(("time", "lat", "lon", "ele"), values, strict=True) if any(v)
+    names = [*distinct_names(names), "waypoints"]
+    columns = {
+        "trk": [names[owner] for owner in owners],
+        **dict(zip(("time", "lat", "lon", "ele"), values, strict=True)),
     }
-    table = Table.of("GPX", columns, ["m" if name == "ele" else "" for name in columns], "line")
-    table.rows = np.array(lines)
+    table = table_of_fixes("GPX", columns, lines)
     if others := [line for tag in _POINTS if tag != kind for line in points[tag][::6]]:
         table.dropped["a waypoint or a route's point, not part of a track"] = others
     return table

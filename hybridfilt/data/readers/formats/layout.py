@@ -2,35 +2,32 @@
 
 import re
 from collections import Counter
-from typing import NamedTuple
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.data.readers.common import cells, limits
 from hybridfilt.data.readers.common.options import Options
-from hybridfilt.data.readers.common.table import Header
+from hybridfilt.data.readers.common.table import Header, Layout, Row
 from hybridfilt.data.readers.common.units import is_unit
 from hybridfilt.data.readers.common.vocabulary import parse
+from hybridfilt.data.readers.tools import TOOLS
 from hybridfilt.data.reading import counted, ranges
 
-Row = list[str]
 _MOST_SETTINGS = 200  # lines such as "Gain,3" that may lie between the first numbers and the header
-
-
-class Layout(NamedTuple):
-    """A table's header, the index of its first row of data, and notes on what lay above that."""
-
-    header: Header
-    start: int
-    notes: list[str]
 
 
 def find_layout(rows: list[Row], options: Options) -> Layout:
     """The layout of a table from its leading rows of trimmed cells."""
+    for tool in TOOLS:
+        if tool.layout is not None and (layout := tool.layout(rows)) is not None:
+            return layout
     sample = body_sample(rows)
     if not sample:
         if len(rows) >= limits.HEAD_LINES:
             raise InputError(f"no table starts within its first {limits.HEAD_LINES:,} lines; remove what is above it.")
-        raise InputError("it has no rows of numbers; check data.path, or name the separator with data.separator.")
+        raise InputError(
+            "it has no rows of numbers, so it is no table or is in a format that is not supported; check data.path, "
+            "or name the separator with data.separator."
+        )
     width = Counter(map(len, sample)).most_common(1)[0][0]
     limits.check(width, limits.COLUMNS, "columns", "put one position on each row")
     filled = max(_extent(row) for row in sample if len(row) == width)
@@ -45,13 +42,16 @@ def find_layout(rows: list[Row], options: Options) -> Layout:
         return Layout(Header.absent(width), first, _skipped(rows[:first]))
 
     start = line + 1
-    units: dict[int, str] = {}
+    names = _names(rows[line], width)
+    above = _names(rows[line - 1], width) if line else []
+    units = dict(enumerate(above)) if _has_units_of(above, names) else {}
     while start < len(rows) and not _has_data(rows[start]):
-        if _is_units(extra := _names(rows[start], width)) and (len(extra) >= filled or not _is_comment(rows[start])):
+        extra = _names(rows[start], width)
+        if _has_units_of(extra, names) or (_is_units(extra) and (len(extra) >= filled or not _is_comment(rows[start]))):
             units = dict(enumerate(extra))
         start += 1
     notes = _skipped([*rows[:line], [], *rows[line + 1 : start]])
-    return Layout(Header(_names(rows[line], width), units), start, notes)
+    return Layout(Header(names, units), start, notes)
 
 
 def body_sample(rows: list[Row], size: int = 30) -> list[Row]:
@@ -129,6 +129,7 @@ def _score(names: Row, named: set[str], filled: int, comment: bool, last: bool) 
         return 0
     parsed = [parse(name) for name in names if name and not cells.is_value(name)]
     roles = {name.axis or ("time" if name.is_time else "other") for name in parsed if name.is_known}
+    roles |= {name.key[0] for name in parsed if name.key in ("x1", "y1")}  # the first of several animals
     score = len(roles | {name.key for name in parsed if name.key in named and not name.is_known})
     if comment and extent != filled:  # a sentence that mentions x and y, unless all its words are names
         return score if score == extent else 0
@@ -148,6 +149,12 @@ def _is_units(row: Row) -> bool:
     units = sum(is_unit(cell) or cell[0] in "([" for cell in filled)
     names = sum(parse(cell).is_known and not is_unit(cell) for cell in filled)
     return bool(filled) and 2 * units >= len(filled) and names < 2
+
+
+def _has_units_of(row: Row, names: Row) -> bool:
+    """Whether a row is as long as the header, and has a known unit wherever that has a coordinate."""
+    below = [cell for cell, name in zip(row, map(parse, names), strict=False) if name.is_known and name.axis]
+    return abs(len(row) - len(names)) <= 1 and bool(below) and all(map(is_unit, below))
 
 
 def _skipped(rows: list[Row]) -> list[str]:

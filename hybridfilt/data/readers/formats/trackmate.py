@@ -60,6 +60,7 @@ def read_session(elements: Iterable[Element]) -> Table:
     parts, codes = lineage.split([*names, ""], owner, order, links[:, :2])
     table.add("track", pa.array(parts).take(codes))
 
+    table.keys["divisions"] = True
     hidden = np.array([bool(passed) and track.get("TRACK_ID") not in passed for track in tracks] + [False])
     tracked = owner < len(tracks)
     table.drop(~tracked, "in no track")

@@ -36,7 +36,7 @@ def read_memory(source: Any, options: Options) -> Table:
     if isinstance(source, torch.Tensor):
         source = source.detach().cpu().numpy()
     if isinstance(source, Mapping):
-        return _table("named columns", list(source), list(source.values()), options)
+        return named_table("named columns", list(source), list(source.values()), options)
     if hasattr(source, "iloc"):
         frame = source.to_frame() if source.ndim == 1 else source
         names, columns = list(frame.columns), [frame.iloc[:, index] for index in range(frame.shape[1])]
@@ -47,25 +47,25 @@ def read_memory(source: Any, options: Options) -> Table:
             ) is not None and name not in names:
                 names.append(name)
                 columns.append(values)
-        return _table("a data frame", names, columns, options)
+        return named_table("a data frame", names, columns, options)
     if hasattr(source, "__arrow_c_stream__"):
         data = pa.table(source)
-        return _table("a data frame", data.column_names, data.columns, options)
+        return named_table("a data frame", data.column_names, data.columns, options)
     try:
         array = np.asarray(source)
     except ValueError:
         raise InputError("its rows differ in length; give one row for each position.") from None
     if array.dtype.names:
-        return _table("an array", list(array.dtype.names), [array[name] for name in array.dtype.names], options)
+        return named_table("an array", list(array.dtype.names), [array[name] for name in array.dtype.names], options)
     if array.ndim == 3 and 1 <= array.shape[2] <= 3:
         track, frame = np.indices(array.shape[:2]).reshape(2, -1)
         names = ["track", "frame", *"xyz"[: array.shape[2]]]
-        return _table("an array", names, [track, frame, *array.reshape(-1, array.shape[2]).T], options)
+        return named_table("an array", names, [track, frame, *array.reshape(-1, array.shape[2]).T], options)
     if array.ndim not in (1, 2):
         what = f"has shape {array.shape}" if array.ndim else f"is of type {type(source).__name__}"
         raise InputError(f"it {what}; give a path, a data frame, or an array (rows, columns) or (tracks, time, dims).")
     columns = list(array.T) if array.ndim == 2 else [array]
-    return _table("an array", list(range(len(columns))), columns, options)
+    return named_table("an array", list(range(len(columns))), columns, options)
 
 
 def _header(names: list[Any]) -> Header:
@@ -73,7 +73,8 @@ def _header(names: list[Any]) -> Header:
     return Header.absent(len(names)) if names == list(map(str, range(len(names)))) else Header(names)
 
 
-def _table(format: str, names: list[Any], columns: list[Any], options: Options) -> Table:
+def named_table(format: str, names: list[Any], columns: list[Any], options: Options) -> Table:
+    """A table of those columns in memory that may matter. Names 0, 1, ... count as no header."""
     header = _header(names)
     loaded = {index: _convert(columns[index]) for index in header.worth_loading(options)}
     lengths = {len(column) for column in loaded.values()}

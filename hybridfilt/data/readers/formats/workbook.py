@@ -14,8 +14,8 @@ from python_calamine import CalamineError, CalamineWorkbook
 from hybridfilt.core.errors import InputError
 from hybridfilt.data.readers.common import limits
 from hybridfilt.data.readers.common.options import Options
-from hybridfilt.data.readers.common.table import Column, Table
-from hybridfilt.data.readers.formats.layout import Layout, find_layout
+from hybridfilt.data.readers.common.table import Column, Layout, Row, Table
+from hybridfilt.data.readers.formats.layout import find_layout
 
 _MOST_ROWS = 2**20  # of an Excel sheet
 _LETTERS = b"ABCDEFGHIJKLMNOPQRSTUVWXYZ"
@@ -31,20 +31,27 @@ def read_workbook(path: Path, options: Options) -> Table:
             file.seek(0)
             book = CalamineWorkbook.from_filelike(file)
         sheet, (header, start, notes) = _choose_sheet(book, options)
-        wanted = header.worth_loading(options)
+        wanted, above = header.worth_loading(options), _head(sheet, start)
         values = [row[index] for row in islice(sheet.iter_rows(), start, None) for index in wanted]
     except (CalamineError, zipfile.BadZipFile, NotImplementedError, RuntimeError, EOFError) as error:
         raise InputError(f"it is not a readable workbook ({error}); save it again without a password.") from None
     columns = {index: _column(values[place :: len(wanted)]) for place, index in enumerate(wanted)}
     places = np.arange(len(columns[0])) + start + 1
-    return Table("a workbook", header, columns, places, f"sheet {sheet.name}", written=True, notes=notes)
+    form, keys = f"sheet {sheet.name}", {"sheet": sheet.name}
+    return Table("a workbook", header, columns, places, form, written=True, notes=notes, above=above, keys=keys)
+
+
+def _head(sheet: Any, count: int) -> list[Row]:
+    return [[_text(cell).strip() for cell in row] for row in (islice(sheet.iter_rows(), count) if sheet.height else ())]
 
 
 def _check_archive(path: Path) -> None:
     """Calamine holds a sheet as a full grid, so measure it first. Its stated dimension cannot be relied on."""
     with zipfile.ZipFile(path) as archive:
         if "xl/workbook.xml" not in archive.namelist():
-            raise InputError("it is an archive but not an xlsx workbook; unpack it, or save it as xlsx or CSV.")
+            raise InputError(
+                "it is an archive of a format that is not supported; unpack it, or save it as xlsx or CSV."
+            )
         limits.check(sum(member.file_size for member in archive.infolist()), limits.FILE_BYTES, "bytes when unpacked")
         for member in archive.infolist():
             # Only cells with content count. A sheet of few columns and legal rows is within the limit as it is.
@@ -91,9 +98,8 @@ def _choose_sheet(book: CalamineWorkbook, options: Options) -> tuple[Any, Layout
     found = []
     for name in chosen:
         sheet = book.get_sheet_by_name(name)
-        head = islice(sheet.iter_rows(), limits.HEAD_LINES) if sheet.height else ()
         try:
-            found.append((sheet, find_layout([[_text(cell).strip() for cell in row] for row in head], options)))
+            found.append((sheet, find_layout(_head(sheet, limits.HEAD_LINES), options)))
         except InputError:
             continue
     if not found:

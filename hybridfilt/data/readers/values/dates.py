@@ -1,4 +1,4 @@
-"""Dates and times of day, as text, to nanoseconds."""
+"""Dates, as text, to nanoseconds since 1970."""
 
 import numpy as np
 import pyarrow as pa
@@ -7,67 +7,47 @@ import pyarrow.compute as pc
 from hybridfilt.data.readers.common import cells
 from hybridfilt.data.readers.common.numeric import casts
 from hybridfilt.data.readers.common.options import Options
+from hybridfilt.data.readers.common.roles import Roles
 from hybridfilt.data.readers.common.table import Column, Integers, Table
+from hybridfilt.data.readers.values import zones
+from hybridfilt.data.readers.values.calendar import days_since_1970, find_order
+from hybridfilt.data.readers.values.time_of_day import DAY, TIME, filled, since_midnight, whole
 
-DAY = 86_400 * 10**9
-CLOCK = r"^\d+:\d\d?(:\d\d?)?([.,]\d+)?( ?[AaPp][Mm])?Z?$"
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_TIME = r"(?P<hour>\d+):(?P<minute>\d\d?)(?::(?P<second>\d\d?))?(?:[.,](?P<fraction>\d+))? ?(?P<half>[ap]m)?"
-_ZONE = r" ?(?P<zone>z|utc|gmt)?(?:(?P<sign>[-+])(?P<ahead>\d\d?):?(?P<minutes>\d\d)?)?"
-_DATE = r"(?P<a>\d{1,4}|[a-z]{3,9})[-/.: ]+(?P<b>\d\d?|[a-z]{3,9})[-/.:, ]+(?P<c>\d{1,4})"
-_NO_ZONE = "The dates have no time zone and are taken as written, with no change for daylight saving."
+_DATE = r"(?P<a>\d{1,4}|[a-z]{3,9})(?P<mark>[-/.: '])[-/. ]*(?P<b>\d\d?|[a-z]{3,9})[-/.:, ']+(?P<c>\d{1,4})"
+_ZONE = (
+    r" ?[(\[]?(?P<zone>[a-z][a-z_/]*)?[)\]]? ?"
+    r"(?:(?P<sign>[-+])(?P<ahead>\d\d?):?(?P<minutes>\d\d)?(?: ?[(\[][^)\]]*[)\]]| [a-z]{3,4})?)?"
+)
+_INSTANT = rf"^{_DATE}(?:,?[t _/:-]+{TIME}{_ZONE})?$"
+_OTHER_FORMS = (
+    (r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +", ""),
+    (r"^([a-z]{3}) +(\d\d?) (\d+:\S+(?: \S+)?) (\d{4})$", r"\1 \2 \4 \3"),  # Mar 14 10:00:00 CET 2024
+    (r"^(\d{4})(\d\d)(\d\d)[t _-](\d\d):?(\d\d):?(\d\d)", r"\1-\2-\3t\4:\5:\6"),  # 20240314T100000
+    (r"^(\d+[-/.]\d+[-/.]\d+)[t _/-](\d\d)[-._](\d\d)[-._](\d\d)", r"\1t\2:\3:\4"),  # 2024-03-14_10-00-00
+    (r"^(\d+:\d\d:\d\d\S*?(?: [ap]m)?),? +(\d+[-/.]\w+[-/.]\d+)$", r"\2 \1"),  # 10:00:00 14/03/2024
+    (r"([t ]\d+:\d\d:\d\d):(\d{3})$", r"\1.\2"),  # milliseconds after a colon
+)
+PACKED = "'"  # put between the pairs of digits of 140324, which is never month first unless the caller says so
 
 
-def read_dates(table: Table, index: int, column: Column, options: Options) -> tuple[Integers, Column]:
-    """Nanoseconds since 1970, and the dates as ISO 8601 text."""
-    for zone in ("UTC", None):
-        if casts(column, kind := pa.timestamp("ns", zone)):
-            table.notes += [] if zone else [_NO_ZONE]
-            return column.cast(kind).cast(pa.int64()).to_numpy(), column
-    compact = r"^(\d{4})(\d\d)(\d\d)t(\d\d)(\d\d)(\d\d)"
-    text = pc.replace_substring_regex(pc.ascii_lower(column), compact, r"\1-\2-\3t\4:\5:\6")
-    parts = pc.extract_regex(text, rf"^{_DATE}(?:,?[t _]+{_TIME}{_ZONE})?$")
-    if parts.null_count:
-        complaint = "which is neither a number nor a date; correct it, or choose another data.columns.time"
-        raise table.fault(index, cells.absent(parts), complaint)
-    year, month, day = _calendar(table, index, parts, options)
-    months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
-    days = months.astype("datetime64[D]") + (day - 1)
-    within, wrong = _time_of_day(parts)
-    wrong |= (month < 1) | (month > 12) | (days.astype("datetime64[M]") != months) | (year < 1678) | (year > 2261)
-    if (wrong := wrong | (within > DAY)).any():
-        raise table.fault(index, wrong, "which is not a valid date; correct it, or check data.day_first")
-    zoned = _filled(parts, "zone") | _filled(parts, "sign")
-    if zoned.any() and not zoned.all():
-        raise table.fault(index, ~zoned, "without the time zone that other rows have; give all of them one, or none")
-    table.notes += [] if zoned.any() else [_NO_ZONE]
-    ahead = (_whole(parts.field("ahead")) * 60 + _whole(parts.field("minutes"))) * 60 * 10**9
-    stamps = days.astype(np.int64) * DAY + within - np.where(cells.matching(parts.field("sign"), "-"), -ahead, ahead)
-    return stamps, iso(stamps, bool(zoned.any()))
-
-
-def read_clock(table: Table, index: int, column: Column, options: Options) -> Integers:
-    """Nanoseconds for ``hh:mm:ss.f`` or ``mm:ss.f``. A clock that passes midnight runs on into the next day."""
-    parts = pc.extract_regex(pc.ascii_lower(column), rf"^{_TIME}z?$")
-    if parts.null_count:
-        raise table.fault(index, cells.absent(parts), "which is not a time of day like the rest; correct it")
-    stamps, wrong = _time_of_day(parts)
-    if wrong.any():
-        raise table.fault(index, wrong, "which is not a valid time; correct it")
-    short = ~_filled(parts, "second") & ~_filled(parts, "half")
-    if short.any() and options.time_unit not in ("min", "h"):
-        if options.time_unit is None and short.all() and not _filled(parts, "fraction").any():
-            complaint = "which may be minutes:seconds or hours:minutes; give data.time_unit=s or data.time_unit=min"
-            raise table.fault(index, short, complaint)
-        fraction = _fraction(parts)
-        stamps = np.where(short, (stamps - fraction) // 60 + fraction, stamps)
-        table.notes.append(f"{table.header.names[index]} is taken as minutes:seconds.")
-    jumps = np.diff(stamps, prepend=stamps[0])
-    midnights = np.cumsum((jumps < -0.75 * DAY).astype(np.int64) - (jumps > 0.75 * DAY))
-    if stamps.max() < DAY and midnights.any() and not (np.abs(stamps - DAY // 2) < DAY // 4).any():
-        table.notes.append("The clock passes midnight, and is taken to run on into the next day.")
-        stamps = stamps + (midnights - midnights.min()) * DAY
-    return stamps
+def read_dates(
+    table: Table, roles: Roles, column: Column, track: Integers, options: Options
+) -> tuple[Integers, Column]:
+    """Nanoseconds since 1970, and the dates as ISO 8601 text in their own zone."""
+    index = roles.time[0]
+    if casts(column, kind := pa.timestamp("ns", "UTC")):
+        return column.cast(kind).cast(pa.int64()).to_numpy(), column
+    if casts(column, kind := pa.timestamp("ns")):
+        local = column.cast(kind).cast(pa.int64()).to_numpy()
+        if (offsets := zones.given_offsets(table, index, local, track, options)) is None:
+            return local, column
+    else:
+        parts = _take_apart(table, index, column)
+        local = _local_times(table, roles, parts, options)
+        offsets = _offsets(table, index, parts, local, track, options)
+    stamps = local if offsets is None else local - offsets
+    return stamps, iso(stamps, offsets)
 
 
 def punctuated(column: Column, days: bool) -> Column:
@@ -80,32 +60,64 @@ def punctuated(column: Column, days: bool) -> Column:
     return column
 
 
-def iso(stamps: Integers, zoned: bool) -> Column:
-    """ISO 8601 text with as many digits as the stamps need."""
+def iso(stamps: Integers, offsets: Integers | None) -> Column:
+    """ISO 8601 text with as many digits as the stamps need, in the zones of ``offsets`` or in none."""
+    local = stamps if offsets is None else stamps + offsets
     unit, size = next(
-        pair for pair in (("s", 10**9), ("ms", 10**6), ("us", 10**3), ("ns", 1)) if not (stamps % pair[1]).any()
+        pair for pair in (("s", 10**9), ("ms", 10**6), ("us", 10**3), ("ns", 1)) if not (local % pair[1]).any()
     )
-    text = pc.replace_substring(pa.array(stamps // size).cast(pa.timestamp(unit)).cast(pa.string()), " ", "T")
-    return pc.binary_join_element_wise(text, "Z", "") if zoned else text
+    text = pc.replace_substring(pa.array(local // size).cast(pa.timestamp(unit)).cast(pa.string()), " ", "T")
+    return text if offsets is None else pc.binary_join_element_wise(text, zones.as_text(offsets), "")
 
 
-def _calendar(table: Table, index: int, parts: Column, options: Options) -> tuple[Integers, Integers, Integers]:
-    first, second, third = (_whole(_month_numbers(parts.field(name))) for name in "abc")
-    if (first > 31).all():
-        return first, second, third
+def _take_apart(table: Table, index: int, column: Column) -> Column:
+    text = pc.ascii_lower(column)
+    parts = pc.extract_regex(text, _INSTANT)
+    if parts.null_count:
+        for pattern, form in _OTHER_FORMS:
+            text = pc.replace_substring_regex(text, pattern, form)
+        parts = pc.extract_regex(text, _INSTANT)
+    if parts.null_count:
+        complaint = "which is neither a number nor a date; correct it, or choose another data.columns.time"
+        raise table.fault(index, cells.absent(parts), complaint)
+    return parts
+
+
+def _local_times(table: Table, roles: Roles, parts: Column, options: Options) -> Integers:
+    """Nanoseconds since 1970 on the dates' own clock."""
+    first, second, third = (whole(_month_numbers(parts.field(name))) for name in "abc")
+    within, wrong_time = since_midnight(parts)
     named = [cells.matching(parts.field(name), "^[a-z]").any() for name in "ab"]
-    if any(named):
-        day_first = bool(named[1])
-    elif options.day_first is not None:
-        day_first = options.day_first
-    elif (first > 12).any() or (second > 12).any() or (first == second).all():
-        day_first = not (second > 12).any()
+    if (first > 31).all():
+        order = "ymd"
+        table.keys |= {"year_first": True} if options.year_first else {}
     else:
-        complaint = "where the day may come before or after the month; give data.day_first=true or data.day_first=false"
-        raise table.fault(index, first != second, complaint)
-    table.notes.append(f"Dates are read as {'day, month' if day_first else 'month, day'}, year.")
-    year = np.where(third < 100, third + np.where(third < 70, 2000, 1900), third)
-    return (year, second, first) if day_first else (year, first, second)
+        packed = parts.field("mark")[0].as_py() == PACKED and options.day_first is not False
+        orders = ["mdy"] if named[0] else ["dmy"] if named[1] or packed else ["dmy", "mdy"]
+        if not named[0] and cells.matching(parts.field("c"), r"^\d\d?$").all():
+            orders.insert(0 if roles.date_order == "ymd" else len(orders), "ymd")
+        order = find_order(table, roles.time[0], (first, second, third), within, orders, options)
+    days, wrong = days_since_1970((first, second, third), order)
+    if (wrong := wrong | wrong_time | (within > DAY)).any():
+        raise table.fault(roles.time[0], wrong, "which is not a valid date; correct it, or check data.day_first")
+    return days * DAY + within
+
+
+def _offsets(
+    table: Table, index: int, parts: Column, local: Integers, track: Integers, options: Options
+) -> Integers | None:
+    """How far each row's clock is ahead of UTC, or None if that is not known."""
+    numbered, named = filled(parts, "sign"), filled(parts, "zone")
+    if not (zoned := numbered | named).any():
+        return zones.given_offsets(table, index, local, track, options)
+    if not zoned.all():
+        raise table.fault(index, ~zoned, "without the time zone that other rows have; give all of them one, or none")
+    ahead = (whole(parts.field("ahead")) * 60 + whole(parts.field("minutes"))) * 60 * 10**9
+    offsets = np.where(cells.matching(parts.field("sign"), "-"), -ahead, ahead)
+    if numbered.all():
+        return offsets
+    by_name = zones.named_offsets(table, index, pc.if_else(numbered, "utc", parts.field("zone")), local, track, options)
+    return None if by_name is None else offsets + by_name
 
 
 def _month_numbers(column: Column) -> Column:
@@ -113,22 +125,3 @@ def _month_numbers(column: Column) -> Column:
         return column
     numbers = pc.index_in(pc.utf8_slice_codeunits(column, 0, 3), pa.array(("", *_MONTHS))).fill_null(0)
     return pc.if_else(pa.array(named), numbers.cast(column.type), column)
-
-
-def _time_of_day(parts: Column) -> tuple[Integers, np.ndarray]:
-    hour, minute, second = (_whole(parts.field(name)) for name in ("hour", "minute", "second"))
-    hour = np.where(_filled(parts, "half"), hour % 12 + 12 * cells.matching(parts.field("half"), "p"), hour)
-    wrong = (minute > 59) | (second > 60) | (hour > 10**6)
-    return ((hour * 60 + minute) * 60 + second) * 10**9 + _fraction(parts), wrong
-
-
-def _fraction(parts: Column) -> Integers:
-    return _whole(pc.utf8_rpad(parts.field("fraction"), 9, "0"))
-
-
-def _filled(parts: Column, name: str) -> np.ndarray:
-    return cells.mask(pc.not_equal(parts.field(name), ""))
-
-
-def _whole(column: Column) -> Integers:
-    return np.asarray(pc.utf8_lpad(pc.utf8_slice_codeunits(column, 0, 9), 1, "0").cast(pa.int64()))

@@ -10,16 +10,22 @@ from numpy.typing import NDArray
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.data.readers.common import cells
+from hybridfilt.data.readers.common.clocks import CLOCK, could_be_hhmmss, is_hhmmss
+from hybridfilt.data.readers.common.motion import median
 from hybridfilt.data.readers.common.numeric import Numbers, casts
 from hybridfilt.data.readers.common.options import Options
 from hybridfilt.data.readers.common.roles import Roles
-from hybridfilt.data.readers.common.table import Column, Floats, Integers, Table
-from hybridfilt.data.readers.common.units import FRAME, SECONDS
+from hybridfilt.data.readers.common.table import Column, Floats, Integers, Mask, Table
+from hybridfilt.data.readers.common.units import FRAME, PACKED_CLOCKS, SECONDS
 from hybridfilt.data.readers.common.vocabulary import FRAMES
-from hybridfilt.data.readers.values import dates
+from hybridfilt.data.readers.values import dates, zones
+from hybridfilt.data.readers.values.split_times import read_split
+from hybridfilt.data.readers.values.time_of_day import read_clock, unpacked
 
 _EPOCH = (9e8, 4.2e9)  # seconds since 1970 from 1998 to 2103
 _NUMBER_LIKE = r"^[-+−]?[\p{Nd}.,' \x{a0}\x{202f}]+([eE][-+]?\d+)?$"
+
+_DOTTED_DATE = r"^(\d\d?\.\d\d?\.\d{2,4}|\d{4}\.\d\d?\.\d\d?|\d{8} \d{6}(\.\d+)?)($| )"
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,10 @@ class Times:
         keys = pa.table({"track": track, "whole": self.whole, "fraction": self.fraction})
         return np.asarray(pc.sort_indices(keys, [(name, "ascending") for name in keys.column_names]), dtype=np.int64)
 
+    def taking(self, rows: Mask) -> "Times":
+        """The times of some rows."""
+        return replace(self, whole=self.whole[rows], fraction=self.fraction[rows], stamps=self.stamps[rows])
+
     def elapsed(self) -> Floats:
         """The time since the earliest row."""
         values = (self.whole - self.whole.min()) + self.fraction
@@ -53,22 +63,13 @@ def count_rows(track: Integers, options: Options) -> Times:
     return _frames(Times(frames, np.zeros(len(track)), frames), options)
 
 
-def read_times(table: Table, roles: Roles, numbers: Numbers, options: Options) -> Times:
+def read_times(table: Table, roles: Roles, track: Integers, numbers: Numbers, options: Options) -> Times:
     """The times of a table that has no blank ones."""
-    index = roles.time[-1]
-    column = table.columns[index]
-    if len(roles.time) == 2:
-        day, clock = (table.columns[part].cast(pa.string()) for part in roles.time)
-        column = pc.binary_join_element_wise(pc.replace_substring_regex(day, r"[T ]00:00:00[.0]*$", ""), clock, " ")
-    column = dates.punctuated(column, days="date" in table.header.parsed[index].key)
-    if pa.types.is_temporal(column.type):
-        times = _typed(column)
-    elif not cells.is_text(column) or _mostly_numbers(column):
-        times = _with_unit(table, roles, _numeric(table, index, numbers), options)
-    elif cells.matching(column[:1], dates.CLOCK)[0]:
-        times = _nanoseconds(dates.read_clock(table, index, column, options), column)
+    index = roles.time[0]
+    if len(roles.time) > 1:
+        times = _nanoseconds(*read_split(table, roles, track, numbers, options))
     else:
-        times = _nanoseconds(*dates.read_dates(table, index, column, options))
+        times = _single(table, roles, track, numbers, options)
     if options.dt is not None and not _counts_frames(times):
         steps = np.diff(np.unique(times.elapsed()))
         if len(steps) and abs(np.median(steps) / options.dt - 1) > 0.05:
@@ -81,9 +82,29 @@ def read_times(table: Table, roles: Roles, numbers: Numbers, options: Options) -
     return _frames(times, options) if options.dt is not None else times
 
 
+def _single(table: Table, roles: Roles, track: Integers, numbers: Numbers, options: Options) -> Times:
+    index = roles.time[0]
+    name = table.header.parsed[index]
+    column = dates.punctuated(table.columns[index], days="date" in name.key)
+    if pa.types.is_temporal(column.type):
+        return _typed(table, index, track, options)
+    if cells.is_text(column) and not _mostly_numbers(column):
+        if cells.matching(column[:1], CLOCK)[0]:
+            return _nanoseconds(read_clock(table, index, column, track, options), column)
+        return _nanoseconds(*dates.read_dates(table, roles, column, track, options))
+    is_open = not (options.time_unit or options.dt or roles.time_unit or name.key in FRAMES)
+    if options.time_unit in PACKED_CLOCKS or (is_open and is_hhmmss(table, index, beside_date=False)):
+        clock = unpacked(table, index, numbers, options.time_unit or "hhmmss")
+        return _nanoseconds(read_clock(table, index, clock, track, options), clock)
+    times = _with_unit(table, roles, _numeric(table, index, numbers), options)
+    if is_open and not times.unit and roles.geographic and times.whole.min() >= 10_000 and could_be_hhmmss(column):
+        table.notes.append(f"{table.header.names[index]} may hold times of day; if so, give data.time_unit=hhmmss.")
+    return times
+
+
 def _mostly_numbers(column: Column) -> bool:
     head = column[:50]
-    return bool((cells.matching(head, _NUMBER_LIKE) & ~cells.matching(head, r"^\d\d?\.\d\d?\.\d{2,4}$")).mean() >= 0.5)
+    return bool((cells.matching(head, _NUMBER_LIKE) & ~cells.matching(head, _DOTTED_DATE)).mean() >= 0.5)
 
 
 def _counts_frames(times: Times) -> bool:
@@ -100,14 +121,19 @@ def _nanoseconds(stamps: Integers, text: Column) -> Times:
     return Times(stamps, np.zeros(len(stamps)), text.to_numpy(zero_copy_only=False), 1e-9, "s")
 
 
-def _typed(column: Column) -> Times:
+def _typed(table: Table, index: int, track: Integers, options: Options) -> Times:
+    column = table.columns[index]
     if pa.types.is_duration(column.type) or pa.types.is_time(column.type):
         kind = pa.duration("ns") if pa.types.is_duration(column.type) else pa.time64("ns")
         stamps = column.cast(kind).cast(pa.int64()).to_numpy()
         return _nanoseconds(stamps, pa.array(stamps / 1e9))
     zone = getattr(column.type, "tz", None)
     stamps = column.cast(pa.timestamp("ns", zone)).cast(pa.int64()).to_numpy()
-    return _nanoseconds(stamps, dates.iso(stamps, zone is not None))
+    if zone is not None:
+        return _nanoseconds(stamps, dates.iso(stamps, zones.offsets_at(stamps, zone)))
+    offsets = zones.given_offsets(table, index, stamps, track, options)
+    stamps = stamps if offsets is None else stamps - offsets
+    return _nanoseconds(stamps, dates.iso(stamps, offsets))
 
 
 def _numeric(table: Table, index: int, numbers: Numbers) -> Times:
@@ -136,6 +162,21 @@ def _ticks_in_days(times: Times) -> bool:
     return bool(0.99 < seconds < 60.01 and abs(seconds - round(seconds)) < 0.01)
 
 
+def _is_since_boot(times: Times, unit: str) -> bool:
+    """Whether what looks like stamps since 1970 ticks as a machine's own counter does.
+
+    Steps of about 1,000, 20,000 or 100,000 s are no interval that people choose, but are usual in a finer unit.
+    """
+    steps = np.diff(np.unique(times.whole[:20_000])).astype(np.float64) * SECONDS[unit]
+    if len(steps) < 2 or times.fraction.any() or (step := median(steps)) < 900:
+        return False
+    leading = step / 10 ** np.floor(np.log10(step * 1.02))
+    is_decimal = any(abs(leading / usual - 1) < 0.02 for usual in (1, 2, 2.5, 10 / 3, 4, 5, 8))
+    is_hourly = abs(step / 900 - round(step / 900)) < 0.05  # within 45 s of a number of quarter hours
+    is_even = (np.abs(steps / step - 1) < 0.1).mean() > 0.7
+    return bool(is_even and is_decimal and not is_hourly)
+
+
 def _with_unit(table: Table, roles: Roles, times: Times, options: Options) -> Times:
     """Stamps and the times of GPS logs become seconds; any other time keeps the file's unit."""
     name, parsed = table.header.names[roles.time[0]], table.header.parsed[roles.time[0]]
@@ -151,6 +192,11 @@ def _with_unit(table: Table, roles: Roles, times: Times, options: Options) -> Ti
     if options.time_unit is not None:
         unit = options.time_unit
     elif not unit and epoch:
+        if _is_since_boot(times, epoch):
+            raise InputError(
+                f"{name} has the size of {epoch} since 1970, but its steps suggest a finer unit, counted from when "
+                "the device started; give its unit with data.time_unit (ns, us, ms or s)."
+            )
         unit = epoch
         table.notes.append(f"{name} is taken as {unit} since 1970; data.time_unit gives another unit.")
     elif not unit and serial and ("date" in parsed.key or _ticks_in_days(times)):
@@ -160,8 +206,9 @@ def _with_unit(table: Table, roles: Roles, times: Times, options: Options) -> Ti
         if serial and times.fraction.any():
             table.notes.append(f"{name} may hold spreadsheet dates; if it does, give data.time_unit=day.")
         return times
-    elif not (roles.geographic or unit in ("ns", epoch)):
+    elif not (roles.geographic or unit in ("ns", epoch, roles.time_unit)):
         return replace(times, unit=unit)
+    table.keys["time_unit"] = unit
     if unit != "s":
         table.notes.append(f"Time is converted from {unit} to seconds.")
     return replace(times, scale=SECONDS[unit], unit="s")

@@ -1,0 +1,76 @@
+"""GPS loggers call the direction of travel "track". Such a column names no tracks."""
+
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
+from hybridfilt.data.readers.checks.outcomes import Correction
+from hybridfilt.data.readers.common import cells
+from hybridfilt.data.readers.common.motion import Motion, median
+from hybridfilt.data.readers.common.table import Floats
+from hybridfilt.data.readers.values.draft import Draft
+
+_NEAR = 20.0  # degrees
+
+
+def heading_for_track(draft: Draft) -> Correction | None:
+    """The next best track column, or none, if the chosen one holds headings."""
+    roles, header = draft.roles, draft.table.header
+    if len(roles.track) != 1 or header.parsed[index := roles.track[0]].key not in ("track", "trk"):
+        return None
+    if header.parsed[index].unit not in ("deg", "rad") and not _holds_headings(draft, index):
+        return None
+    others = roles.other_tracks
+    return Correction(
+        replace(roles, track=others[:1], other_tracks=others[1:], not_tracks=[*roles.not_tracks, index]),
+        f"{header.names[index]} changes as a heading does, so it names no tracks (data.columns.track chooses).",
+    )
+
+
+def _holds_headings(draft: Draft, index: int) -> bool:
+    names = cells.rough_numbers(pa.array(draft.names))
+    if np.isnan(names).any() or names.min() < -180 or names.max() > 360 or draft.place.shape[1] < 2:
+        return False
+    has_decimals = bool((names % 1).any())
+    if draft.roles.geographic and has_decimals:
+        return True
+    if len(names) < 2 or (not has_decimals and names.max() <= len(names) + 1 < 300):  # tracks that are counted
+        return False
+    apart = draft.motion_of(np.arange(min(len(draft.track), 20_000)))
+    values = cells.rough_numbers(draft.table.columns[index][:20_000])
+    return _changes_smoothly(apart, values, has_decimals) or (
+        draft.roles.geographic and _follows_course(apart, values, draft.position)
+    )
+
+
+def _changes_smoothly(apart: Motion, values: Floats, has_decimals: bool) -> bool:
+    """Whether the rows are one unbroken path, along which the value changes often and by little."""
+    as_one = apart.regrouped(np.zeros_like(apart.track))
+    turns = _angle(np.diff(values[as_one.rows]))
+    changes = turns > 0
+    if len(as_one) < 5 or not changes.any() or median(turns[changes]) > _NEAR:
+        return False
+    returns = changes.sum() >= len(np.unique(apart.track))  # to a value that it has had before
+    if not (has_decimals or returns or changes.mean() > 1 / 3):
+        return False
+    # Were these tracks, the path would jump where the value changes, or turn back at once.
+    if np.isfinite(apart.mean_step):
+        return bool(
+            median(as_one.distances[changes]) <= 2 * np.quantile(apart.steps, 0.75)
+            and as_one.mean_step < 1.5 * apart.mean_step
+        )
+    return not as_one.clashes
+
+
+def _follows_course(apart: Motion, values: Floats, degrees: Floats) -> bool:
+    """Whether the steps lead in the direction that the value says."""
+    north, east = np.diff(degrees[apart.rows, :2], axis=0).T
+    course = np.degrees(np.arctan2(east * np.cos(np.radians(degrees[apart.rows[1:], 0])), north))
+    moving = apart.joined & (apart.distances > 0)
+    agrees = _angle(course - values[apart.rows[1:]])[moving] < _NEAR
+    return bool(len(agrees) >= 4 and agrees.mean() > 0.7 and np.ptp(values[apart.rows]) > _NEAR)
+
+
+def _angle(differences: Floats) -> Floats:
+    return np.abs((differences + 180) % 360 - 180)

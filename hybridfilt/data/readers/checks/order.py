@@ -1,0 +1,81 @@
+"""Refuse a time that does not put the rows in their order."""
+
+import numpy as np
+
+from hybridfilt.core.errors import InputError
+from hybridfilt.data.readers.checks.outcomes import SeveralTracksError
+from hybridfilt.data.readers.common import cells
+from hybridfilt.data.readers.common.clocks import kind_of_time
+from hybridfilt.data.readers.common.motion import Motion
+from hybridfilt.data.readers.common.options import Options
+from hybridfilt.data.readers.values.draft import Draft
+
+_SAMPLE = 50_000
+_FEWEST_ROWS = 6  # of a track whose order says anything
+_NUMBER_THE_ROWS = "data.columns.time=none, with the time between rows as data.dt"
+
+
+def check_resolution(draft: Draft, options: Options) -> None:
+    """Notice times that stand still while the position moves on: a clock that is coarse, or was never set."""
+    roles, motion, header = draft.roles, draft.motion, draft.table.header
+    if motion.clashes < max(3, 0.3 * len(motion)):
+        return
+    head = draft.motion_of(np.arange(min(len(draft.track), _SAMPLE)))
+    as_written = head.in_file_order()
+    moves_on = as_written.persistence > 0.2
+    ticks = int((head.joined & (np.diff(head.time) > 0)).sum())
+    is_unset = len(head) >= 5 and ticks <= len(np.unique(head.track)) and head.clashes >= 0.6 * len(head) and moves_on
+    if not is_unset and not (moves_on and (np.diff(as_written.time)[as_written.joined] >= 0).all()):
+        return
+    _refuse_if_partial(draft, "repeats while the position moves on")
+    defect = "hardly changes" if is_unset else "is too coarse"
+    fault = f"{header.listing(roles.time)} {defect}: {motion.clashes:,} rows move on at a repeated time"
+    if options.track != () and (is_unset or not roles.track) and not (options.time and roles.track):
+        raise InputError(f"the times are unusable, as {fault}; give {_NUMBER_THE_ROWS}, or name a finer time.")
+    draft.table.notes.append(f"{fault}. If the rows are equal steps, give {_NUMBER_THE_ROWS}.")
+
+
+def check_order(draft: Draft, options: Options) -> None:
+    """Refuse a time that shuffles rows which form a smooth path as they stand. If the caller named it, only say so."""
+    motion, rows = draft.motion, len(draft.track)
+    if not (np.diff(motion.rows)[motion.joined] < 0).any():
+        return
+    samples = [np.arange(min(rows, _SAMPLE)), *([np.arange(0, rows, rows // _SAMPLE + 1)] if rows > _SAMPLE else [])]
+    if not any(_is_shuffled(draft.motion_of(sample)) for sample in samples):
+        return
+    _refuse_if_partial(draft, "starts again, and would shuffle rows that are in order")
+    table, roles, header = draft.table, draft.roles, draft.table.header
+    fault = (
+        f"{header.listing(roles.time)} starts again within a track, and sorting by it shuffles rows that were in order"
+    )
+    cures = ["if it is only a part of the time, give all parts in data.columns.time"]
+    spare = (index for index in table.columns if index not in roles.used and cells.distinct(table.columns[index]) > 1)
+    if dates := [index for index in spare if kind_of_time(table, index) == "date"]:
+        cures[0] += f", as in {header.as_value(dates[:1] + roles.time)}"
+    if "time_zone" in table.keys and options.time_zone is None:
+        cures.append("if the clocks went back, give data.time_zone")
+    cures.append("if each start is a new track, name their column with data.columns.track")
+    if options.time is None and options.track != ():
+        raise SeveralTracksError(f"{fault}; {'; '.join(cures)}.")
+    if draft.roles.track or options.track is not None or not motion.clashes:
+        table.notes.append(f"{fault}; {'; '.join(cures)}.")
+
+
+def _refuse_if_partial(draft: Draft, fault: str) -> None:
+    header, roles = draft.table.header, draft.roles
+    if roles.fuller_time:
+        raise InputError(
+            f"{header.listing(roles.time)} is only a part of the time: it {fault}; "
+            f"give data.columns.time={header.as_value(roles.fuller_time)}."
+        )
+
+
+def _is_shuffled(motion: Motion) -> bool:
+    """Whether the time mostly rises down the file, and the path is far longer in the order of time than as written."""
+    motion = motion.taking(np.bincount(motion.track)[motion.track] >= _FEWEST_ROWS)
+    as_written = motion.in_file_order()
+    ticks = np.diff(as_written.time)[as_written.joined]
+    if not len(ticks) or (ticks > 0).sum() < 1.5 * (ticks < 0).sum():
+        return False
+    leaps = (motion.steps > 1.9 * np.quantile(as_written.steps, 0.9)).sum()
+    return bool(leaps >= 4 and motion.mean_step > 1.9 * as_written.mean_step)

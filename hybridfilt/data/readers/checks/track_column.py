@@ -1,0 +1,144 @@
+"""Find the column that tells the tracks apart, by whether it turns leaps into short steps."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
+from hybridfilt.data.readers.checks.outcomes import Correction
+from hybridfilt.data.readers.common import cells
+from hybridfilt.data.readers.common.labels import encode
+from hybridfilt.data.readers.common.motion import Motion, median
+from hybridfilt.data.readers.common.options import Options
+from hybridfilt.data.readers.common.roles import Roles
+from hybridfilt.data.readers.common.table import Integers, Table
+from hybridfilt.data.readers.common.vocabulary import NAMED_AS_TRACKS
+from hybridfilt.data.readers.tools.entry import Tool, matching
+from hybridfilt.data.readers.values.draft import Draft
+
+BLOCK = "block of rows"
+_SHORTER = 3  # how many times shorter a column must make the mean step
+_SAMPLE = 20_000
+
+
+def add_blocks(table: Table, roles: Roles) -> None:
+    """Number the blocks of rows between blank lines, titles or repeated headers. Each may be a track."""
+    if table.written and table.dropped and not roles.track:
+        breaks = np.sort(np.concatenate([np.array(rows, dtype=np.int64) for rows in table.dropped.values()]))
+        _, blocks = np.unique(np.searchsorted(breaks, table.rows), return_inverse=True)
+        table.add(BLOCK, pa.array(blocks + 1))
+
+
+def better_columns(draft: Draft, tool: Tool) -> Correction | None:
+    """Another track column, or a further one, under which the tracks no longer leap."""
+    roles, header = draft.roles, draft.table.header
+    by_name = len(roles.track) == 1 and header.parsed[roles.track[0]].key not in NAMED_AS_TRACKS
+    if by_name and "markers" not in draft.table.keys and roles.track[0] not in matching(header, tool.track):
+        motion = draft.motion_of(np.arange(min(len(draft.track), _SAMPLE)))
+        for index, groups in groupings(draft, motion):
+            if header.parsed[index].hints_at_track and _is_better(motion, motion.regrouped(groups)):
+                others = [other for other in roles.other_tracks if other != index]
+                return Correction(
+                    replace(roles, track=[index], other_tracks=others, not_tracks=roles.not_tracks + roles.track),
+                    f"Tracks are from {header.names[index]}, not {header.listing(roles.track)}, by which they would "
+                    "leap from one place to another (data.columns.track chooses).",
+                )
+
+    motion = draft.motion.sample()
+    mending = {
+        index: divided.mean_step
+        for index, groups in groupings(draft, motion)
+        if _mends(draft, index, motion, groups, divided := motion.divided(groups))
+    }
+    if not mending:
+        return None
+    best = [index for index, step in mending.items() if step <= 1.5 * min(mending.values())]
+    index = min(best, key=lambda index: (not header.parsed[index].hints_at_track, index))
+    track = [index, *roles.track]
+    source = (
+        "the blocks of rows between blank lines or titles" if header.names[index] == BLOCK else header.listing(track)
+    )
+    return Correction(
+        replace(roles, track=track, other_tracks=[other for other in roles.other_tracks if other != index]),
+        f"Tracks are from {source}, as the rows would otherwise leap from one place to another "
+        f"(data.columns.track={header.as_value(roles.track)} keeps them together).",
+    )
+
+
+def groupings(draft: Draft, motion: Motion) -> Iterator[tuple[int, Integers]]:
+    """Each spare column that puts the rows of ``motion`` into groups, and each row's group."""
+    table, taken = draft.table, {*draft.roles.used, *draft.roles.not_tracks, *draft.roles.valid}
+    for index, column in table.columns.items():
+        name = table.header.parsed[index]
+        is_other = name.axis or name.is_time or name.hints_at_time or name.time_part[1]
+        if index in taken or is_other or column.null_count or pa.types.is_nested(column.type):
+            continue
+        part = column.take(motion.rows)
+        if not 1 < cells.distinct(part) <= len(part) / 2:
+            continue
+        if name.hints_at_track or not (cells.rough_numbers(part.unique()) % 1 > 0).any():
+            yield index, encode(part)[1]
+
+
+def drop_untracked(draft: Draft) -> None:
+    """Among tracks that are numbered from 0, -1 is the usual name for the detections that are in none."""
+    if draft.names[0] != "-1" or not all(map(str.isdecimal, draft.names[1:])):
+        return
+    untracked = draft.motion.track == 0
+    own, others = draft.motion.taking(untracked), draft.motion.taking(~untracked)
+    if draft.roles.size or own.clashes or (len(own.steps) and own.mean_step > _SHORTER * others.mean_step):
+        draft.drop(draft.track == 0, "in no track (id -1)")
+    elif len(draft.names) > 1:
+        draft.table.notes.append("Track -1 is kept as a track, though many trackers give that name to untracked rows.")
+
+
+def note_passed_over(draft: Draft, options: Options) -> None:
+    """Name the other columns that might tell tracks apart."""
+    table, roles, header = draft.table, draft.roles, draft.table.header
+    if options.track is not None:
+        return
+    if roles.track:
+        if roles.other_tracks:
+            used, unused = header.listing(roles.track), header.listing(roles.other_tracks)
+            table.notes.append(f"Tracks are from {used}, not {unused} (data.columns.track chooses).")
+        return
+    plausible = [
+        index
+        for index, _ in groupings(draft, draft.motion.sample())
+        if header.parsed[index].hints_at_track or not any(map(cells.is_value, cells.sample(table.columns[index])))
+    ]
+    if plausible:
+        table.notes.append(
+            f"All rows are taken as one track; if {header.listing(plausible)} names tracks, give data.columns.track."
+        )
+
+
+def _is_better(motion: Motion, other: Motion) -> bool:
+    if len(other.steps) < len(motion.steps) / 2 or other.clashes > motion.clashes:
+        return False
+    resolves = motion.clashes >= 2 and not other.clashes and other.mean_step < motion.mean_step
+    return resolves or _SHORTER * other.mean_step < motion.mean_step
+
+
+def _mends(draft: Draft, index: int, motion: Motion, groups: Integers, divided: Motion) -> bool:
+    """Whether the tracks are several each, which these groups tell apart."""
+    jumps = motion.distances[motion.joined & (np.diff(groups) != 0)]
+    if (
+        not len(jumps)
+        or len(divided.steps) < len(motion.steps) / 2
+        or divided.clashes > max(0.1 * motion.clashes, 0.02 * len(motion))
+    ):
+        return False
+    is_block = draft.table.header.names[index] == BLOCK
+    is_named = draft.table.header.parsed[index].hints_at_track
+    shorter = motion.mean_step / divided.mean_step if divided.mean_step else np.inf
+    if (is_named or is_block) and motion.clashes >= max(2, 0.05 * len(motion)) and shorter > 1.2:
+        return True
+    follows_on = (is_named or (is_block and not draft.roles.time)) and not draft.roles.track
+    if follows_on and median(jumps) > 10 * np.quantile(divided.steps, 0.95) > 0:
+        return True
+    # A flag for lost detections also leaps, but to a place that stays. And a signal may depend on any column.
+    moving = np.unique(divided.track[1:][divided.joined & (divided.distances > 0)])
+    is_motion = len(moving) > len(np.unique(motion.track)) and (draft.place.shape[1] > 1 or motion.clashes > 0)
+    return (is_named or is_motion) and shorter > _SHORTER and median(jumps) > 4 * divided.typical_step

@@ -1,0 +1,80 @@
+"""Tell from its values what kind of time a column holds."""
+
+import re
+
+import numpy as np
+import pyarrow as pa
+
+from hybridfilt.data.readers.common import cells
+from hybridfilt.data.readers.common.table import Column, Floats, Table
+
+CLOCK = r"^\d+:\d\d?(:\d\d?)?([.,]\d+)?( ?[AaPp][Mm])?( ?(Z|[A-Z]{3,4}|[-+]\d\d:?\d\d))?$"
+MIDNIGHT = r"[T ]00:00(:00[.0]*)?$"  # what a spreadsheet adds to a date
+_PACKED_DATE = re.compile(r"((19|20)\d{6}|\d{5,6})(\.0)?")
+_SAMPLE = 20_000
+
+
+def kind_of_time(table: Table, index: int) -> str:
+    """``clock``, ``date`` (without a time of day), ``instant`` (both), ``number``, or empty for anything else."""
+    column, name = table.columns[index], table.header.parsed[index]
+    if pa.types.is_time(column.type):
+        return "clock"
+    sample = cells.sample(column, 12)
+
+    def mostly(pattern: str | re.Pattern[str]) -> bool:
+        return 2 * sum(re.fullmatch(pattern, re.sub(MIDNIGHT, "", cell)) is not None for cell in sample) > len(sample)
+
+    if mostly(CLOCK):
+        return "clock"
+    if mostly(cells.DATE) or (("date" in name.key or name.key == "datum") and mostly(_PACKED_DATE)):
+        # Most rows of a table of instants may lie at midnight.
+        timed = any(cells.DATE_AND_TIME.fullmatch(re.sub(MIDNIGHT, "", cell)) for cell in sample)
+        return "instant" if timed else "date"
+    if mostly(cells.DATE_AND_TIME):
+        return "instant"
+    return "number" if mostly(r"[-+]?[\d.,]+([eE][-+]?\d+)?") else ""
+
+
+def is_hhmmss(table: Table, index: int, beside_date: bool) -> bool:
+    """Whether a column of numbers holds times of day such as 100059.
+
+    Every value must be such a time. That alone proves little, so the name, a date beside it, leading zeros or the
+    steps must speak for it too.
+    """
+    column, name = table.columns[index], table.header.parsed[index]
+    if "hhmmss" in name.words or name.unit.lower().startswith("hhmmss"):
+        return True
+    if name.unit or not could_be_hhmmss(column[:100]) or not could_be_hhmmss(column):
+        return False
+    values = np.unique(cells.rough_numbers(column[:_SAMPLE]))
+    values = values[~np.isnan(values)]
+    if cells.is_text(column) and cells.matching(column, r"^0\d{5}([.,]\d+)?$").any() and beside_date:
+        return True
+    if values.max(initial=0) < 10_000:
+        return False
+    plain, packed = _evenness(values), _evenness(unpack_hhmmss(values))
+    if beside_date:
+        return packed >= plain
+    # A count of seconds would end in 60 to 99 now and then.
+    endings = np.unique(np.floor(values) % 100)
+    return packed > plain or (len(endings) >= 20 and len(np.unique(values // 100)) >= 10 and values[0] >= 10_000)
+
+
+def could_be_hhmmss(column: Column) -> bool:
+    """Whether every number in a column would be a valid time of day."""
+    values = cells.rough_numbers(column)
+    values = values[~np.isnan(values)]
+    return bool(
+        len(values) and ((values >= 0) & (values < 240_000) & (values % 10_000 < 6000) & (values % 100 < 60)).all()
+    )
+
+
+def unpack_hhmmss(values: Floats) -> Floats:
+    """Seconds since midnight."""
+    return values // 10_000 * 3600 + values // 100 % 100 * 60 + values % 100
+
+
+def _evenness(times: Floats) -> float:
+    """The share of the steps that are as long as the median one."""
+    steps = np.diff(times)
+    return float((np.abs(steps / np.median(steps) - 1) < 0.1).mean()) if len(steps) else 1.0
