@@ -3,7 +3,7 @@
 import os
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -45,14 +45,12 @@ def read_source(source: Any, options: Options) -> Tracks:
 def _read(load: Callable[[Options], Table], options: Options) -> Rows:
     """Read with the columns that may matter by their names; if a track seems to be several, again with all."""
     table = load(options)
-    is_whole = len(table.columns) == len(table.header.names)
-    try:
+    with_every_column = replace(options, every_column=True)
+    if len(table.columns) == len(table.header.names):
+        return read_rows(table, with_every_column)
+    with suppress(SeveralTracksError):
         return read_rows(table, options)
-    except SeveralTracksError:
-        if is_whole:
-            raise
-    options = replace(options, every_column=True)
-    return read_rows(load(options), options)
+    return read_rows(load(with_every_column), with_every_column)
 
 
 @contextmanager

@@ -73,7 +73,7 @@ def test_a_struct(read, writer):
 @pytest.mark.parametrize("kind", ["cell", "struct"])
 def test_each_entry_of_a_cell_or_struct_array_is_a_track(read, kind):
     entries = np.empty(2, dtype=object if kind == "cell" else [(name, object) for name in "txy"])
-    for number, table in enumerate((TABLE, TABLE[:7] + [0, 90, 0])):
+    for number, table in enumerate((TABLE, TABLE[:7] + np.array([0, 90, 0]))):
         entries[number] = table if kind == "cell" else tuple(table.T)
     tracks = read(WRITERS["mat"]({"tracks": entries}))
     assert (tracks.lengths.tolist(), tracks.position[20].tolist(), tracks.typical_step) == ([20, 7], [100, 5], 0.25)

@@ -46,6 +46,30 @@ def test_leaps_without_such_a_column_are_refused_unless_the_caller_insists(read,
     assert "may be several" in account(read(text, track="none"))
 
 
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [(2 * t + n, t if n else 50 - t, t / 2) for t in range(50) for n in (0, 1)],
+        [(t, t + 9000 * (t // 10 % 2), 0) for t in range(80)],
+    ],
+    ids=["paths that cross", "in bursts"],
+)
+def test_other_shapes_of_several_tracks_are_refused(refused, rows):
+    assert "leaps to and fro" in refused(table("time,x,y", rows))
+
+
+def test_trials_whose_time_starts_again_are_tracks_but_two_sensors_of_one_thing_are_not(read):
+    rows = [(1, trial, t, t + (t + trial) % 2 / 9, trial / 9) for trial in (1, 2) for t in range(8)]
+    assert read(table("id,run,time,x,y", rows)).names == ("1/1", "2/1")
+    assert read(table("id,sensor_id,time,x,y", sorted(rows, key=lambda row: row[2]))).reading.repeated_times == 8
+
+
+def test_a_jump_with_the_state_of_the_receiver_makes_no_tracks(read):
+    assert (
+        len(read(table("time,x,y,reset_counter", [(t, t / 99 + 5 * (t > 9), 0, int(t > 9)) for t in range(20)]))) == 1
+    )
+
+
 def test_a_column_that_ends_only_some_leaps_is_not_enough(refused):
     rows = [(kind, time + kind, lat + 9 * kind, lon) for _, time, lat, lon in herd() for kind in (0, 1)]
     assert "data.columns.track" in refused(table("species,time,lat,lon", rows))
@@ -116,6 +140,11 @@ def test_the_headings_of_several_aircraft_give_way_to_their_addresses(read):
     assert read(table("time,hex,track,lat,lon", rows)).names == ("3c66", "4b18")
 
 
+@pytest.mark.parametrize("heading", [lambda t: 33 + t // 10, lambda t: 77 * t % 360], ids=["steady", "at random"])
+def test_headings_in_whole_degrees(read, heading):
+    assert len(read(table("time,lat,lon,track", [(t, 48 + t / 1e3, 2 + t / 1e3, heading(t)) for t in range(40)]))) == 1
+
+
 def test_numbered_tracks_along_one_path_are_no_headings(read):
     assert len(read(table("track,time,lat,lon", [(1 + t // 2, t, 48 + t / 1e3, 2) for t in range(8)]))) == 4
 
@@ -151,6 +180,11 @@ def test_a_partial_time_must_not_shuffle_the_rows(read, refused):
     assert "shuffles" in account(read(text, time="time"))
     text = table("minute,sec,x,y", [(25 * t // 60, 25 * t % 60, t, 0) for t in range(9)])
     assert "give data.columns.time=[minute,sec]" in refused(text, time="sec")
+
+
+def test_a_counter_that_overflows_is_refused_but_files_joined_in_the_wrong_order_are_sorted(read, refused):
+    assert "starts again" in refused(table("time_ms,x,y", [((65_000 + 100 * t) % 65_536, t, 0) for t in range(20)]))
+    assert paths(read(table("time,x,y", [(t % 20, t % 20, 0) for t in range(12, 32)]))) == [list(range(20))]
 
 
 def test_times_that_stand_still_are_unusable(read, refused):

@@ -48,7 +48,8 @@ def kml(content):
     return f'<?xml version="1.0"?>\n<kml xmlns:gx="g"><Document><name>Zoë</name>\n{content}</Document></kml>'
 
 
-LINE = f"<Placemark><LineString><coordinates>{' '.join('{},{},{}'.format(*p) for p in POINTS)}</coordinates></LineString></Placemark>"
+TUPLES = " ".join("{},{},{}".format(*point) for point in POINTS)
+LINE = f"<Placemark><LineString><coordinates>{TUPLES}</coordinates></LineString></Placemark>"
 
 
 def features(*pairs):

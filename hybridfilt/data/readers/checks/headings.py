@@ -8,9 +8,10 @@ import pyarrow as pa
 from hybridfilt.data.readers.checks.outcomes import Correction
 from hybridfilt.data.readers.common import cells
 from hybridfilt.data.readers.common.motion import Motion, median
-from hybridfilt.data.readers.common.table import Floats
+from hybridfilt.data.readers.common.table import Floats, Mask
 from hybridfilt.data.readers.values.draft import Draft
 
+_SAMPLE = 20_000
 _NEAR = 20.0  # degrees
 
 
@@ -35,41 +36,42 @@ def _holds_headings(draft: Draft, index: int) -> bool:
     has_decimals = bool((names % 1).any())
     if draft.roles.geographic and has_decimals:
         return True
-    if len(names) < 2 or (not has_decimals and names.max() <= len(names) + 1 < 300):  # tracks that are counted
+    if len(names) < 2:
         return False
-    apart = draft.motion_of(np.arange(min(len(draft.track), 20_000)))
-    values = cells.rough_numbers(draft.table.columns[index][:20_000])
-    return _changes_smoothly(apart, values, has_decimals) or (
-        draft.roles.geographic and _follows_course(apart, values, draft.position)
-    )
-
-
-def _changes_smoothly(apart: Motion, values: Floats, has_decimals: bool) -> bool:
-    """Whether the rows are one unbroken path, along which the value changes often and by little."""
+    apart = draft.motion_of(np.arange(min(len(draft.track), _SAMPLE)))
     as_one = apart.regrouped(np.zeros_like(apart.track))
+    values = cells.rough_numbers(draft.table.columns[index][:_SAMPLE])
     turns = _angle(np.diff(values[as_one.rows]))
     changes = turns > 0
-    if len(as_one) < 5 or not changes.any() or median(turns[changes]) > _NEAR:
+    if len(as_one) < 5 or not changes.any():
         return False
+
+    is_smooth = median(turns[changes]) <= _NEAR and _is_one_path(apart, as_one, changes)
     returns = changes.sum() >= len(np.unique(apart.track))  # to a value that it has had before
-    if not (has_decimals or returns or changes.mean() > 1 / 3):
-        return False
-    # Were these tracks, the path would jump where the value changes, or turn back at once.
-    if np.isfinite(apart.mean_step):
-        return bool(
-            median(as_one.distances[changes]) <= 2 * np.quantile(apart.steps, 0.75)
-            and as_one.mean_step < 1.5 * apart.mean_step
-        )
-    return not as_one.clashes
+    is_course = draft.roles.geographic and _follows_course(apart, values, draft.position)
+    if not has_decimals and names.max() <= len(names) + 1 < 300:  # as tracks are counted
+        return bool(is_smooth and returns and is_course)
+    if is_smooth:
+        return bool(has_decimals or returns or is_course or changes.mean() > 1 / 3)
+    # A receiver that stands still gives any heading, so that nearly every row would be a track.
+    is_random = draft.roles.geographic and not as_one.clashes and len(apart.steps) < 0.5 * len(apart)
+    return bool(is_random or (is_course and np.ptp(names) > _NEAR))
+
+
+def _is_one_path(apart: Motion, as_one: Motion, changes: Mask) -> bool:
+    """Whether the rows go on without a jump where the value ``changes``, as those of different tracks would not."""
+    if not len(apart.steps):
+        return not as_one.clashes
+    jump = median(as_one.distances[changes])
+    return bool(jump <= 2 * np.quantile(apart.steps, 0.75) and as_one.mean_step < 1.5 * apart.mean_step)
 
 
 def _follows_course(apart: Motion, values: Floats, degrees: Floats) -> bool:
     """Whether the steps lead in the direction that the value says."""
     north, east = np.diff(degrees[apart.rows, :2], axis=0).T
     course = np.degrees(np.arctan2(east * np.cos(np.radians(degrees[apart.rows[1:], 0])), north))
-    moving = apart.joined & (apart.distances > 0)
-    agrees = _angle(course - values[apart.rows[1:]])[moving] < _NEAR
-    return bool(len(agrees) >= 4 and agrees.mean() > 0.7 and np.ptp(values[apart.rows]) > _NEAR)
+    agrees = _angle(course - values[apart.rows[1:]])[apart.joined & (apart.distances > 0)] < _NEAR
+    return bool(len(agrees) >= 3 and agrees.mean() > 0.7)
 
 
 def _angle(differences: Floats) -> Floats:

@@ -11,7 +11,8 @@ from hybridfilt.data.readers.tools.entry import Tool
 from hybridfilt.data.readers.values.draft import Draft
 
 _STRETCH = 240  # rows
-_FAR = 8  # how many times longer than any step within a place a leap between places is
+_FAR, _VERY_FAR = 8, 100  # how many times longer than any step within a place a leap between places is
+_CALM, _DOUBTFUL, _SEVERAL = range(3)
 
 
 def check_one_place_at_a_time(draft: Draft, options: Options) -> None:
@@ -19,6 +20,8 @@ def check_one_place_at_a_time(draft: Draft, options: Options) -> None:
     motion, header = draft.motion, draft.table.header
     clashes, rows = motion.clashes, len(draft.track)
     if draft.roles.track and clashes >= max(3, 0.3 * rows):
+        if options.track is None and not options.every_column:
+            raise SeveralTracksError("many rows share a track and a time.")
         draft.table.notes.append(
             "Many rows share a track and a time. If names are reused, for instance in each movie, add that column to "
             "data.columns.track; if cells divide, give data.divisions=true."
@@ -55,54 +58,69 @@ def check_leaps(draft: Draft, tool: Tool, options: Options) -> None:
                 f"objects, or name their column with data.columns.track. If the leaps are real, give {as_chosen}."
             )
         table.notes.append(f"{name} is counted afresh in each frame, so it may pass from one object to another.")
-    if (track := _leaping_track(motion)) is None:
+    track, verdict = _worst_track(motion)
+    if verdict == _CALM:
         return
-    fault = (
-        f"track {draft.names[track]}" if draft.roles.track else "its one track"
-    ) + " leaps to and fro between far places"
-    if options.track is None:
+    fault = f"track {draft.names[track]}" if draft.roles.track else "the track"
+    fault += " leaps to and fro between far places"
+    if options.track is None and verdict == _SEVERAL:
         raise SeveralTracksError(
             f"{fault}, so it seems to be several; name the columns that tell them apart with data.columns.track "
             f"(it has {header.listing()}). If the leaps are real, give {as_chosen}."
         )
-    table.notes.append(f"{fault.capitalize()}, and may be several (data.columns.track chooses).")
+    table.notes.append(f"{fault[0].upper()}{fault[1:]}, and may be several (data.columns.track chooses).")
 
 
-def _leaping_track(motion: Motion) -> int | None:
-    """One of the three longest tracks that leaps in most of its stretches, if there is one."""
+def _worst_track(motion: Motion) -> tuple[int, int]:
+    """Of the three longest tracks, the one that leaps most, and the verdict on the majority of its stretches."""
     if motion.place.shape[1] < 2:  # a signal may well switch between two levels
-        return None
-    lengths = np.bincount(motion.track)
+        return 0, _CALM
+    lengths, verdicts = np.bincount(motion.track), {0: _CALM}
     for track in np.argsort(-lengths, kind="stable")[:3].tolist():
-        first = int(np.searchsorted(motion.track, track))
-        starts = np.unique(np.linspace(first, first + max(0, lengths[track] - _STRETCH), 3).astype(np.int64))
-        stretches = (motion.taking(slice(start, start + min(_STRETCH, lengths[track]))) for start in starts)
-        calm = 0
-        for stretch in stretches:
-            calm += len(stretch) < 6 or stretch.persistence > 0.05 or not _leaps(stretch.place)
-            if 2 * calm > len(starts):
-                break
-        else:
-            return track
-    return None
+        first, size = int(np.searchsorted(motion.track, track)), min(_STRETCH, lengths[track])
+        found: list[int] = []
+        for start in np.unique(np.linspace(first, first + lengths[track] - size, 3).astype(np.int64)):
+            if found.count(_CALM) < 2:
+                found.append(_verdict(motion.taking(slice(start, start + size))))
+        verdicts[track] = sorted(found)[len(found) // 2]
+    worst = max(verdicts, key=verdicts.__getitem__)
+    return worst, verdicts[worst]
 
 
-def _leaps(place: Floats) -> bool:
-    """Whether the points fall into far clusters, in each of which something moves, and often pass between them.
+def _verdict(stretch: Motion) -> int:
+    if len(stretch) < 6 or not np.abs(stretch.place).max() < 1e150 or stretch.persistence > 0.05:
+        return _CALM
+    return _SEVERAL if _takes_turns(stretch) else _passages(stretch.place)
+
+
+def _takes_turns(stretch: Motion) -> bool:
+    """Whether every second row, or every third or fourth, forms a smooth path with far shorter steps."""
+    for count in (2, 3, 4):
+        apart = stretch.regrouped(np.arange(len(stretch)) % count)
+        if len(stretch) >= 6 * count and _FAR * apart.mean_step < stretch.mean_step and apart.persistence > 0.5:
+            return True
+    return False
+
+
+def _passages(place: Floats) -> int:
+    """The verdict from how often the points pass between far clusters, in each of which something moves.
 
     Noise has no gap between short and long distances, and outliers form no clusters.
     """
     from scipy.cluster.hierarchy import fcluster, linkage
 
     points, codes = np.unique(place, axis=0, return_inverse=True)
-    if len(points) < 6 or not np.abs(points).max() < 1e150:
-        return False
+    if len(points) < 6:
+        return _CALM
     tree = linkage(points, "single")
-    lengths = tree[:, 2]
+    lengths, verdict = tree[:, 2], _CALM
     for cut in np.flatnonzero(lengths[1:] > _FAR * lengths[:-1]).tolist():
         clusters = fcluster(tree, lengths[cut], "distance")
-        moving = (np.bincount(clusters) >= 3)[clusters][codes.ravel()]
-        visits = clusters[codes.ravel()][moving]
-        if (np.diff(visits) != 0).sum() >= max(5, 0.4 * len(place)):
-            return True
-    return False
+        visits = clusters[codes.ravel()][(np.bincount(clusters) >= 3)[clusters][codes.ravel()]]
+        passages = int((np.diff(visits) != 0).sum())
+        if passages < max(5, 2 * len(np.unique(visits)) - 1):  # it only moves on from one stay to the next
+            continue
+        if passages >= 0.4 * len(place) or lengths[cut + 1] > _VERY_FAR * lengths[cut]:
+            return _SEVERAL
+        verdict = _DOUBTFUL
+    return verdict

@@ -54,6 +54,7 @@ def check_order(draft: Draft, options: Options) -> None:
         cures[0] += f", as in {header.as_value(dates[:1] + roles.time)}"
     if "time_zone" in table.keys and options.time_zone is None:
         cures.append("if the clocks went back, give data.time_zone")
+    cures.append(f"if the rows are equal steps, give {_NUMBER_THE_ROWS}")
     cures.append("if each start is a new track, name their column with data.columns.track")
     if options.time is None and options.track != ():
         raise SeveralTracksError(f"{fault}; {'; '.join(cures)}.")
@@ -71,11 +72,24 @@ def _refuse_if_partial(draft: Draft, fault: str) -> None:
 
 
 def _is_shuffled(motion: Motion) -> bool:
-    """Whether the time mostly rises down the file, and the path is far longer in the order of time than as written."""
+    """Whether the time mostly rises down the file, and sorting by it tears a path that is whole as written."""
     motion = motion.taking(np.bincount(motion.track)[motion.track] >= _FEWEST_ROWS)
     as_written = motion.in_file_order()
     ticks = np.diff(as_written.time)[as_written.joined]
     if not len(ticks) or (ticks > 0).sum() < 1.5 * (ticks < 0).sum():
         return False
-    leaps = (motion.steps > 1.9 * np.quantile(as_written.steps, 0.9)).sum()
-    return bool(leaps >= 4 and motion.mean_step > 1.9 * as_written.mean_step)
+    usual = np.quantile(as_written.steps, 0.9)
+    if (motion.steps > 1.9 * usual).sum() >= 4 and motion.mean_step > 1.9 * as_written.mean_step:
+        return True
+    is_torn = motion.steps.max() > 3 * usual > 0 and motion.mean_step > as_written.mean_step
+    return bool(is_torn) and _wraps(as_written, usual)
+
+
+def _wraps(as_written: Motion, usual_step: float) -> bool:
+    """Whether a clock that runs evenly falls back for good, as a counter that overflows, while the path goes on."""
+    ticks = np.where(as_written.joined, np.diff(as_written.time), np.nan)
+    for fall in np.flatnonzero((ticks < 0) & (as_written.distances <= 2 * usual_step))[:100].tolist():
+        around = np.concatenate([ticks[max(0, fall - 2) : fall], ticks[fall + 1 : fall + 3]])
+        if len(around) == 4 and (around > 0).all() and around.sum() < -ticks[fall]:
+            return True
+    return False

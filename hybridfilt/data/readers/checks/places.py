@@ -64,12 +64,10 @@ def blank_codes(draft: Draft) -> None:
                 draft, np.isin(values, _CODES), slice(axis, axis + 1), f"{names[axis]} is a code such as -9999"
             )
     for code in _LOST if not first and dims > 1 else ():
-        coded = draft.position[:, 0] == code
-        if coded.any() and (coded := coded & (draft.position[:, 1:] == code).all(axis=1)).any():
-            # Many tracks start at their origin, so it is a code only if a track leaps to it.
-            later = draft.order[1:][(np.diff(draft.track[draft.order]) == 0) & ~coded[draft.order[:-1]]]
-            if coded[later].any():
-                _blank_if_far(draft, coded, slice(None), f"every coordinate is {code}")
+        coded = (draft.position[:, 0] == code) & (draft.position[:, 1] == code) & (draft.position[:, -1] == code)
+        # Many tracks start at their origin, so a first row alone is no code.
+        if coded.any() and coded[draft.order[1:][np.diff(draft.track[draft.order]) == 0]].any():
+            _blank_if_far(draft, coded, slice(None), f"every coordinate is {code}")
 
 
 def _blank_if_far(draft: Draft, coded: Mask, axes: slice, what: str) -> None:
@@ -104,7 +102,7 @@ def hint_at_degrees(draft: Draft, options: Options) -> None:
         return
     ticks = np.diff(motion.time)[motion.joined]
     longest = _SPEED_OF_SOUND * median(ticks[ticks > 0]) / _METRES_A_DEGREE if draft.times.unit == "s" else 1e-3
-    if step > min(longest, 1.0):
+    if step > min(longest, 1.0) or not (motion.place[:, :2] % 0.25).any():
         return
     latitude_first = roles.position if y > 90 else [*roles.position[1::-1], *roles.position[2:]]
     latitude, longitude = (header.names[index] for index in latitude_first[:2])

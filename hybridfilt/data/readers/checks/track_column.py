@@ -61,7 +61,7 @@ def better_columns(draft: Draft, tool: Tool) -> Correction | None:
     )
     return Correction(
         replace(roles, track=track, other_tracks=[other for other in roles.other_tracks if other != index]),
-        f"Tracks are from {source}, as the rows would otherwise leap from one place to another "
+        f"Tracks are from {source}, as the rows would otherwise leap or be in several places at once "
         f"(data.columns.track={header.as_value(roles.track)} keeps them together).",
     )
 
@@ -71,7 +71,7 @@ def groupings(draft: Draft, motion: Motion) -> Iterator[tuple[int, Integers]]:
     table, taken = draft.table, {*draft.roles.used, *draft.roles.not_tracks, *draft.roles.valid}
     for index, column in table.columns.items():
         name = table.header.parsed[index]
-        is_other = name.axis or name.is_time or name.hints_at_time or name.time_part[1]
+        is_other = name.axis or name.is_time or name.hints_at_time or name.time_part[1] or name.hints_at_state
         if index in taken or is_other or column.null_count or pa.types.is_nested(column.type):
             continue
         part = column.take(motion.rows)
@@ -133,6 +133,8 @@ def _mends(draft: Draft, index: int, motion: Motion, groups: Integers, divided: 
     is_block = draft.table.header.names[index] == BLOCK
     is_named = draft.table.header.parsed[index].hints_at_track
     shorter = motion.mean_step / divided.mean_step if divided.mean_step else np.inf
+    if motion.clashes >= max(3, 0.3 * len(motion)) and _are_runs(motion, groups):
+        return True
     if (is_named or is_block) and motion.clashes >= max(2, 0.05 * len(motion)) and shorter > 1.2:
         return True
     follows_on = (is_named or (is_block and not draft.roles.time)) and not draft.roles.track
@@ -142,3 +144,11 @@ def _mends(draft: Draft, index: int, motion: Motion, groups: Integers, divided: 
     moving = np.unique(divided.track[1:][divided.joined & (divided.distances > 0)])
     is_motion = len(moving) > len(np.unique(motion.track)) and (draft.place.shape[1] > 1 or motion.clashes > 0)
     return (is_named or is_motion) and shorter > _SHORTER and median(jumps) > 4 * divided.typical_step
+
+
+def _are_runs(motion: Motion, groups: Integers) -> bool:
+    """Whether each track's groups stand one after another in the file, like trials whose time starts again."""
+    order = np.lexsort((motion.rows, motion.track))
+    labels = (motion.track * (groups.max() + 1) + groups)[order]
+    runs = int((np.diff(labels) != 0).sum()) + 1
+    return runs == len(np.unique(labels)) and len(labels) >= 3 * runs

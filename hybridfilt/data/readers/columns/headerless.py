@@ -40,7 +40,7 @@ def guess_roles(table: Table, roles: Roles, options: Options) -> Roles:
     if options.track is None and options.time is None and {0, 1}.isdisjoint(roles.used):
         roles.track, roles.time = _numbered_tracks(matrix)
     spare = [index for index in loaded if index not in roles.used]
-    if options.track is None and not roles.track and spare and _kind(head, spare[0]) == "text":
+    if options.track is None and not roles.track and spare and _names_tracks(head, spare):
         roles.track = [spare.pop(0)]
     if options.time is None and not roles.time and spare and (len(spare) > 1 or roles.position):
         first = spare[0]
@@ -64,13 +64,18 @@ def guess_roles(table: Table, roles: Roles, options: Options) -> Roles:
 
 
 def _unclear(table: Table, roles: Roles, width: int) -> InputError:
-    track, time = (table.header.as_value(found) for found in ((roles.track, roles.time) if roles.time else ([0], [1])))
-    after = max(roles.track + roles.time if roles.time else [1]) + 1
+    example = "for the columns track, time, x, y these are data.columns.track=0 data.columns.time=1"
+    after = 2
+    if roles.time:
+        track, time = table.header.as_value(roles.track), table.header.as_value(roles.time)
+        example, after = (
+            f"perhaps data.columns.track={track} data.columns.time={time}",
+            max(roles.track + roles.time) + 1,
+        )
     boxes = " (or data.columns.box for a box's left, top, width and height)" if width >= 6 else ""
     return InputError(
-        f"it has {width} columns and no header, and its layout is not clear from the values; give indices from 0, "
-        f"as in data.columns.track={track} data.columns.time={time} "
-        f"data.columns.position=[{after},{after + 1}]{boxes}."
+        f"it has {width} columns and no header, and its layout is not clear from the values; give indices from 0: "
+        f"{example} data.columns.position=[{after},{after + 1}]{boxes}."
     )
 
 
@@ -83,6 +88,15 @@ def _kind(table: Table, index: int) -> str:
     return (
         "text" if any(cell[-1].isalpha() or cell[0].isalpha() for cell in sample if cells.is_value(cell)) else "number"
     )
+
+
+def _names_tracks(table: Table, spare: list[int]) -> bool:
+    """Whether the first spare column is text, or whole numbers that repeat before a column of dates."""
+    if _kind(table, spare[0]) == "text":
+        return True
+    column = table.columns[spare[0]]
+    before_dates = len(spare) > 2 and _kind(table, spare[0]) == "number" and _kind(table, spare[1]) == "date"
+    return before_dates and 2 * cells.distinct(column) <= len(column) and not (cells.rough_numbers(column) % 1).any()
 
 
 def _numbered_tracks(matrix: Floats) -> tuple[list[int], list[int]]:

@@ -70,7 +70,8 @@ def complete_time(table: Table, roles: Roles, index: int | None, options: Option
     if kind == "date":
         found = [index, *(_time_of_day(table, free, index, options) or from_hour)]
     elif kind == "clock" or (day and _is_packed(table, index, options)):
-        found = [*day, index]
+        counted_days = [i for i in clock[:1] if i == parts.get("day") and cells.distinct(table.columns[i]) > 1]
+        found = [*(day or counted_days), index]
     else:
         found = [index]
     return found + _fraction(table, found[-1], parts, kind) + _zone(table, found, free, options)
@@ -90,6 +91,8 @@ def _looks_like_time(table: Table, index: int) -> bool:
     if kind == "number" and name.hints_at_time:
         steps = np.diff(cells.rough_numbers(table.columns[index][:_SAMPLE]))
         return bool((steps > 0).sum() > 3 * (steps < 0).sum())
+    if kind == "clock" and index - 1 in table.columns and kind_of_time(table, index - 1) == "date":
+        return True
     return kind == "instant" or (kind in ("clock", "date") and name.hints_at_time)
 
 
@@ -191,6 +194,9 @@ def _fraction(table: Table, index: int, parts: Parts, kind: str) -> list[int]:
         if unit in parts and parts[unit] != index and _is_part(table, parts[unit], _BELOW[unit], whole=False):
             seconds = kind != "number" or table.header.parsed[index].unit in ("", "s")
             whole = not any("." in cell.rstrip("0").rstrip(".")[-10:] for cell in cells.sample(column))
+            # Over several seconds, a fraction takes values from much of its range.
+            spread = np.nanmax(cells.rough_numbers(table.columns[parts[unit]][:_SAMPLE])) > 0.2 * _BELOW[unit]
+            whole &= bool(spread) or cells.distinct(column) == 1
             if seconds and whole and _distinct(table, [index, parts[unit]], _SAMPLE) > cells.distinct(column):
                 return [parts[unit]]
     return []

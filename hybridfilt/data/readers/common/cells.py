@@ -48,6 +48,11 @@ def is_value(cell: str) -> bool:
     return len(cell) < 80 and cell[-1:] != "," and _VALUE.fullmatch(cell) is not None
 
 
+def is_date_or_time(cell: str) -> bool:
+    """Whether a trimmed cell is a date, a time of day, or both."""
+    return len(cell) < 80 and any(re.fullmatch(form, cell) for form in (DATE, DATE_AND_TIME, _CLOCK))
+
+
 def is_missing(cell: str) -> bool:
     """Whether a trimmed cell stands for no value."""
     return cell.lower() in MISSING

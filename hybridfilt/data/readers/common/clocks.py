@@ -46,18 +46,26 @@ def is_hhmmss(table: Table, index: int, beside_date: bool) -> bool:
         return True
     if name.unit or not could_be_hhmmss(column[:100]) or not could_be_hhmmss(column):
         return False
-    values = np.unique(cells.rough_numbers(column[:_SAMPLE]))
+    values = cells.rough_numbers(column[:_SAMPLE])
     values = values[~np.isnan(values)]
-    if cells.is_text(column) and cells.matching(column, r"^0\d{5}([.,]\d+)?$").any() and beside_date:
+    is_padded = cells.is_text(column) and cells.matching(column[:_SAMPLE], r"^0\d{5}([.,]\d+)?$").any()
+    if is_padded and beside_date:
         return True
-    if values.max(initial=0) < 10_000:
+    if values.max(initial=0) < 10_000 and not is_padded:
         return False
-    plain, packed = _evenness(values), _evenness(unpack_hhmmss(values))
+    distinct, as_written = np.unique(values), values[np.diff(values, prepend=-1) != 0]
+    gains = [
+        _evenness(np.diff(unpack_hhmmss(each)) % 86_400) - _evenness(np.diff(each)) for each in (distinct, as_written)
+    ]
+    if max(gains) > 0:
+        return True
     if beside_date:
-        return packed >= plain
+        is_gps_log = any(other.axis == "latitude" for other in table.header.parsed)
+        return gains[0] == 0 and (is_gps_log or bool(distinct[-1] >= 100_000))
     # A count of seconds would end in 60 to 99 now and then.
-    endings = np.unique(np.floor(values) % 100)
-    return packed > plain or (len(endings) >= 20 and len(np.unique(values // 100)) >= 10 and values[0] >= 10_000)
+    return (
+        len(np.unique(np.floor(distinct) % 100)) >= 20 and len(np.unique(distinct // 100)) >= 10 and distinct[0] >= 1e4
+    )
 
 
 def could_be_hhmmss(column: Column) -> bool:
@@ -74,7 +82,6 @@ def unpack_hhmmss(values: Floats) -> Floats:
     return values // 10_000 * 3600 + values // 100 % 100 * 60 + values % 100
 
 
-def _evenness(times: Floats) -> float:
+def _evenness(steps: Floats) -> float:
     """The share of the steps that are as long as the median one."""
-    steps = np.diff(times)
-    return float((np.abs(steps / np.median(steps) - 1) < 0.1).mean()) if len(steps) else 1.0
+    return float((np.abs(steps - np.median(steps)) < 0.1 * np.median(steps)).mean()) if len(steps) else 1.0

@@ -125,9 +125,10 @@ def track_and_time(values: Floats) -> tuple[int, int] | None:
     """
     found: dict[tuple[int, int], float] = {}
     for track, time in ((0, 1), (1, 0)):
-        names, codes = np.unique(values[:, track], return_inverse=True)
-        if not (names % 1).any() and 2 <= len(names) <= len(values) / 2:
-            motion = Motion.of(codes, values[:, time], values[:, 2:4])
+        tracked = values[values[:, track] != -1]
+        names, codes = np.unique(tracked[:, track], return_inverse=True)
+        if not (names % 1).any() and 2 <= len(names) <= len(tracked) / 2:
+            motion = Motion.of(codes, tracked[:, time], tracked[:, 2:4])
             if motion.clashes <= 0.02 * len(values):
                 found[track, time] = motion.mean_step
     if len(found) == 2 and 2 * min(found.values()) >= max(found.values()):

@@ -30,7 +30,7 @@ _DECIMALS = {"point": ".", "comma": ","}
 class Options:
     """The keywords of ``read_tracks``. A role is None if it is to be recognised, and empty if it is absent.
 
-    ``every_column`` is no keyword: it has all columns loaded, for a second look at a file that failed a check.
+    ``every_column`` is no keyword: it says that all columns are loaded, as for a second look after a failed check.
     """
 
     track: tuple[Key, ...] | None = None

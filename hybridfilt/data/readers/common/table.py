@@ -1,7 +1,7 @@
 """The table that every format is read into."""
 
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -76,11 +76,14 @@ class Header:
             for part in (key.split(",") if isinstance(key, str) and "," in key and key not in self.names else [key])
         ]
 
-    def worth_loading(self, options: Options) -> list[int]:
-        """The columns that may get a role. Wide exports are mostly other measurements, which are never parsed."""
+    def worth_loading(self, options: Options, dated: Iterable[int] = ()) -> list[int]:
+        """The columns that may get a role. Wide exports are mostly other measurements, which are never parsed.
+
+        ``dated`` are columns that are known to hold dates or times, whatever their names.
+        """
         if options.every_column or self.markers:
             return list(range(len(self.names)))
-        named = {index for key in self.expand(options.named) for index in self.matches(key)}
+        named = {index for key in self.expand(options.named) for index in self.matches(key)}.union(dated)
         named |= {index for index, name in enumerate(self.names) if MARKER_COLUMN.fullmatch(name[:200])}
         # A column of hemispheres follows its latitude or longitude.
         named |= {index + 1 for index, name in enumerate(self.parsed) if name.axis in ("latitude", "longitude")}

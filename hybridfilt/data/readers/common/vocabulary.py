@@ -81,6 +81,7 @@ _UNIT_IN_NAME |= {
 _TIME_WORDS = frozenset(_list("time timestamp datetime date stamp clock epoch utc gmt hhmmss datum zeit uhrzeit"))
 _DURATION_WORDS = frozenset(_list("delta duration interval exposure lag diff step dt total execution zone offset"))
 _NAME_WORDS = frozenset(_list("id ids label name identifier identity serial uuid callsign icao hex imei registration"))
+_STATE_WORDS = frozenset(_list("fix quality status mode flag flags counter sat sats nsats satellites sv valid"))
 _CARRIERS = frozenset(_list("device tag collar bird fish ship vessel aircraft flight trip user subject player robot"))
 _PART_SPELLINGS = {
     "year": "year yr yyyy yy",
@@ -130,6 +131,11 @@ class Name(NamedTuple):
         """Whether the name is one for telling things apart, such as ``device_id``."""
         worded = not _NAME_WORDS.isdisjoint(self.words) or self.key.removesuffix("id") in _CARRIERS
         return self.key in TRACKS or (worded and not self.is_time)
+
+    @property
+    def hints_at_state(self) -> bool:
+        """Whether the name is that of a receiver's or an estimator's state, with which its position may jump."""
+        return not _STATE_WORDS.isdisjoint(self.words) and not self.hints_at_track
 
     @property
     def time_part(self) -> tuple[str, str]:

@@ -20,7 +20,7 @@ from hybridfilt.data.readers.common.table import Header, Table
 from hybridfilt.data.readers.common.vocabulary import TRACKS
 from hybridfilt.data.readers.formats import separators
 from hybridfilt.data.readers.formats.decoding import Encoding
-from hybridfilt.data.readers.formats.layout import body_sample, find_layout
+from hybridfilt.data.readers.formats.layout import body_sample, dated_columns, find_layout
 
 _BLOCK_CHARACTERS = 2**22
 
@@ -52,7 +52,8 @@ def read_delimited(path: Path, encoding: Encoding, options: Options, section: ra
             "decimal": options.decimal,
         }
         lines_above = start + (0 if section is None else section.start)
-        _Body(table, header.worth_loading(options), width, lines_above).read(_blocks("".join(lines[start:]), file))
+        wanted = header.worth_loading(options, dated_columns(rows[start:]))
+        _Body(table, wanted, width, lines_above).read(_blocks("".join(lines[start:]), file))
     return table
 
 

@@ -63,6 +63,11 @@ def body_sample(rows: list[Row], size: int = 30) -> list[Row]:
     return found
 
 
+def dated_columns(rows: list[Row]) -> set[int]:
+    """The columns in which the last of these rows have dates or times of day."""
+    return {index for row in body_sample(rows, 3) for index, cell in enumerate(row) if cells.is_date_or_time(cell)}
+
+
 def _find_header(rows: list[Row], first: int, width: int, filled: int, options: Options) -> int | None:
     """The earliest row that names the most roles; else the last row of words above the data that is wide enough."""
     end = first  # lines of settings may pass for data, so a header of familiar names counts even below them

@@ -26,6 +26,10 @@ _TEXT = {
     r"(?m)^(\\[^\\\n]*\\)?!AIVD[MO],": ("AIS sentences", "decode them to CSV"),
     r"^FMT, ?128,": ("an ArduPilot text log", "export its GPS or POS messages as CSV"),
     r"^(WEBVTT\s+)?\d+\n\d\d:\d\d:\d\d[,.]\d{3} --> ": ("subtitles", _AS_CSV),
+    r"^(Geolife trajectory|OziExplorer Track)": (
+        "PLT",
+        "replace its first six lines with lat,lon,flag,altitude (ft),days,date,time",
+    ),
     r"^HIERARCHY\s+ROOT": ("BVH", "export the markers' positions as CSV"),
     r"^%YAML|^(---\n)?header: ?\n +(seq|stamp):": ("YAML", _AS_CSV),
     r"^.{60}RINEX VERSION": ("RINEX, which holds no positions", "compute the positions first"),

@@ -15,7 +15,7 @@ from hybridfilt.core.errors import InputError
 from hybridfilt.data.readers.common import limits
 from hybridfilt.data.readers.common.options import Options
 from hybridfilt.data.readers.common.table import Column, Layout, Row, Table
-from hybridfilt.data.readers.formats.layout import find_layout
+from hybridfilt.data.readers.formats.layout import dated_columns, find_layout
 
 _MOST_ROWS = 2**20  # of an Excel sheet
 _LETTERS = b"ABCDEFGHIJKLMNOPQRSTUVWXYZ"
@@ -31,7 +31,8 @@ def read_workbook(path: Path, options: Options) -> Table:
             file.seek(0)
             book = CalamineWorkbook.from_filelike(file)
         sheet, (header, start, notes) = _choose_sheet(book, options)
-        wanted, above = header.worth_loading(options), _head(sheet, start)
+        head = _head(sheet, start + 10)
+        wanted, above = header.worth_loading(options, dated_columns(head[start:])), head[:start]
         values = [row[index] for row in islice(sheet.iter_rows(), start, None) for index in wanted]
     except (CalamineError, zipfile.BadZipFile, NotImplementedError, RuntimeError, EOFError) as error:
         raise InputError(f"it is not a readable workbook ({error}); save it again without a password.") from None

@@ -67,7 +67,7 @@ def are_boxes(values: Floats) -> bool:
     if len(tracked) > 3 and len(np.unique(tracked[:, 1])) == len(tracked):
         return False
     order = track_and_time(tracked)
-    if order == (0, 1) or (values[:, 4:6] > 0).mean() <= 0.98:
+    if order == (0, 1) or (len(values) > 6 and not values[:, 3].any()) or (values[:, 4:6] > 0).mean() <= 0.98:
         return False
     if width > 6:
         # Ground truth and results have further columns, which end in -1 or a visibility.

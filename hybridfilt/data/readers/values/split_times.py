@@ -28,11 +28,10 @@ def read_split(
     counts = {unit: index for unit, index in parts.items() if unit in SECONDS}
     counted = sum((_nanoseconds(table, index, unit, numbers) for unit, index in counts.items()), np.zeros_like(track))
 
-    if day is None and clock is None:
-        stamps = past_midnight(table, counted, track) if "h" in counts and "day" not in counts else counted
-        return stamps, _as_seconds(stamps)
     if day is None:
-        stamps = read_clock(table, roles.time[0], clock, track, options) + counted
+        stamps = counted if clock is None else counted + read_clock(table, roles.time[0], clock, options)
+        is_time_of_day = "day" not in counts and (clock is not None or "h" in counts)
+        stamps = past_midnight(table, stamps, track) if is_time_of_day else stamps
         return stamps, _as_seconds(stamps)
     if clock is None and "instant" not in parts:
         if (wild := (counted < 0) | (counted > DAY)).any():

@@ -10,11 +10,12 @@ from hybridfilt.data.readers.common.options import Options
 from hybridfilt.data.readers.common.table import Column, Integers, Mask, Table
 
 DAY = 86_400 * 10**9
+PAST_MIDNIGHT = "The clock passes midnight, and is taken to run on into the next day."
 TIME = r"(?P<hour>\d+):(?P<minute>\d\d?)(?::(?P<second>\d\d?))?(?:[.,](?P<fraction>\d+))? ?(?P<half>[ap]m)?"
 
 
-def read_clock(table: Table, index: int, column: Column, track: Integers, options: Options) -> Integers:
-    """Nanoseconds for ``hh:mm:ss.f`` or ``mm:ss.f``. A clock that passes midnight runs on into the next day."""
+def read_clock(table: Table, index: int, column: Column, options: Options) -> Integers:
+    """Nanoseconds for ``hh:mm:ss.f`` or ``mm:ss.f``."""
     parts = pc.extract_regex(pc.ascii_lower(column), rf"^{TIME}(?P<zone> ?(?:z|[a-z]{{3,4}}|[-+]\d\d:?\d\d))?$")
     if parts.null_count:
         raise table.fault(index, cells.absent(parts), "which is not a time of day like the rest; correct it")
@@ -31,7 +32,7 @@ def read_clock(table: Table, index: int, column: Column, track: Integers, option
         fraction = _fraction(parts)
         stamps = np.where(short, (stamps - fraction) // 60 + fraction, stamps)
         table.notes.append(f"{table.header.names[index]} is taken as minutes:seconds.")
-    return past_midnight(table, stamps, track)
+    return stamps
 
 
 def past_midnight(table: Table, stamps: Integers, track: Integers) -> Integers:
@@ -39,11 +40,11 @@ def past_midnight(table: Table, stamps: Integers, track: Integers) -> Integers:
     if stamps.max() >= DAY:
         return stamps
     if (np.abs(stamps - DAY // 2) < DAY // 4).any():
-        days = _midnights_in_tracks(stamps, track)
+        days = midnights_in_tracks(stamps, track)
     else:  # one night, in any order of rows
         days = (stamps < DAY // 2).astype(np.int64) * (np.ptp(stamps) > 0.75 * DAY and _wraps(stamps))
     if days.any():
-        table.notes.append("The clock passes midnight, and is taken to run on into the next day.")
+        table.notes.append(PAST_MIDNIGHT)
     return stamps + days * DAY
 
 
@@ -87,7 +88,7 @@ def _wraps(stamps: Integers) -> bool:
     return bool((np.abs(np.diff(stamps)) > 0.75 * DAY).any())
 
 
-def _midnights_in_tracks(stamps: Integers, track: Integers) -> Integers:
+def midnights_in_tracks(stamps: Integers, track: Integers) -> Integers:
     """The midnights before each row, if a track's clock only ever falls back by a day less a usual step."""
     order = np.argsort(track, kind="stable")
     joined, jumps = np.diff(track[order]) == 0, np.diff(stamps[order])

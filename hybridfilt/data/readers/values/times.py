@@ -20,7 +20,13 @@ from hybridfilt.data.readers.common.units import FRAME, PACKED_CLOCKS, SECONDS
 from hybridfilt.data.readers.common.vocabulary import FRAMES
 from hybridfilt.data.readers.values import dates, zones
 from hybridfilt.data.readers.values.split_times import read_split
-from hybridfilt.data.readers.values.time_of_day import read_clock, unpacked
+from hybridfilt.data.readers.values.time_of_day import (
+    PAST_MIDNIGHT,
+    midnights_in_tracks,
+    past_midnight,
+    read_clock,
+    unpacked,
+)
 
 _EPOCH = (9e8, 4.2e9)  # seconds since 1970 from 1998 to 2103
 _NUMBER_LIKE = r"^[-+−]?[\p{Nd}.,' \x{a0}\x{202f}]+([eE][-+]?\d+)?$"
@@ -90,16 +96,28 @@ def _single(table: Table, roles: Roles, track: Integers, numbers: Numbers, optio
         return _typed(table, index, track, options)
     if cells.is_text(column) and not _mostly_numbers(column):
         if cells.matching(column[:1], CLOCK)[0]:
-            return _nanoseconds(read_clock(table, index, column, track, options), column)
+            return _nanoseconds(past_midnight(table, read_clock(table, index, column, options), track), column)
         return _nanoseconds(*dates.read_dates(table, roles, column, track, options))
     is_open = not (options.time_unit or options.dt or roles.time_unit or name.key in FRAMES)
     if options.time_unit in PACKED_CLOCKS or (is_open and is_hhmmss(table, index, beside_date=False)):
         clock = unpacked(table, index, numbers, options.time_unit or "hhmmss")
-        return _nanoseconds(read_clock(table, index, clock, track, options), clock)
+        return _nanoseconds(past_midnight(table, read_clock(table, index, clock, options), track), clock)
     times = _with_unit(table, roles, _numeric(table, index, numbers), options)
     if is_open and not times.unit and roles.geographic and times.whole.min() >= 10_000 and could_be_hhmmss(column):
         table.notes.append(f"{table.header.names[index]} may hold times of day; if so, give data.time_unit=hhmmss.")
-    return times
+    return _seconds_of_day(table, times, track) if times.unit in ("", "s") and times.scale == 1 else times
+
+
+def _seconds_of_day(table: Table, times: Times, track: Integers) -> Times:
+    """Seconds that fall from nearly 86,400 to nearly 0 pass midnight."""
+    day, hour = round(SECONDS["day"]), round(SECONDS["h"])
+    if not (0 <= times.whole.min() < hour and day - 2 * hour < times.whole.max() < day):
+        return times
+    days = midnights_in_tracks(times.whole * 10**9 + (times.fraction * 1e9).astype(np.int64), track)
+    if not days.any():
+        return times
+    table.notes.append(PAST_MIDNIGHT)
+    return replace(times, whole=times.whole + days * day, unit="s")
 
 
 def _mostly_numbers(column: Column) -> bool:
