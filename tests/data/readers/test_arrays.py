@@ -1,7 +1,6 @@
 """Files of NumPy and MATLAB."""
 
 import io
-import sys
 
 import h5py
 import numpy as np
@@ -88,9 +87,3 @@ def test_an_npy_file_of_several_tracks_may_start_with_either_axis(read):
 def test_python_objects_are_never_unpickled(refused):
     assert "pickled" in refused(saved(np.save, {"trajectories": PATH}))
     assert "pickled" in refused(saved(np.savez, a={"trajectories": PATH}))
-
-
-def test_version_7_3_names_the_extra_that_it_needs(refused, monkeypatch):
-    content = version_7_3({"data": TABLE})
-    monkeypatch.setitem(sys.modules, "h5py", None)
-    assert "hybridfilt[matlab]" in refused(content)

@@ -20,7 +20,7 @@ _NUMERIC = (
 
 
 def load_variables(path: Path) -> dict[str, Any]:
-    """The file's variables. SciPy reads versions up to 7; version 7.3 is HDF5, and needs h5py."""
+    """The file's variables. SciPy reads versions up to 7; version 7.3 is HDF5, which h5py reads."""
     with path.open("rb") as file:
         is_hdf5 = file.read(10) == b"MATLAB 7.3"
     try:
@@ -54,12 +54,8 @@ def _plain(value: Any) -> Any:
 
 
 def _load_hdf5(path: Path) -> dict[str, Any]:
-    try:
-        import h5py
-    except ImportError:
-        raise InputError(
-            "MATLAB's version 7.3 needs one more package; install hybridfilt[matlab], or save with -v7."
-        ) from None
+    import h5py
+
     size = 0
 
     def load(item: Any, depth: int) -> Any:
