@@ -1,12 +1,13 @@
 """Matrix kernels with the batch last: vectors are ``(n, ...)`` and matrices ``(n, m, ...)``.
 
-Small matrices take elementwise operations that run down the batch. Large ones go to BLAS and LAPACK, and come back
-as views of batch-first memory, so a chain of large operations copies nothing. Arguments of one call have equally many
-batch axes. No kernel raises on a singular matrix or reads a tensor's value, and every threshold is relative to the
-matrix's own diagonal, so results do not depend on units.
+Small matrices take elementwise operations that run down the batch. Large products go to BLAS, and come back as views
+of batch-first memory, so a chain of them copies nothing. Matrices of all sizes are factored by the same elimination.
+Arguments of one call have equally many batch axes. No kernel raises on a singular matrix or reads a tensor's value,
+and every threshold is relative to the matrix's own diagonal, so results do not depend on units.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -15,6 +16,7 @@ from torch import Tensor
 from hybridfilt.core.layout import batch_first, batch_last, join
 
 SMALL = 10  # the largest matrix size for which elementwise kernels beat LAPACK
+_PANEL = 8  # the rows of a large matrix that are eliminated between two products
 _CACHED = 100_000  # the most elements of a temporary that is still cheaper than a few more calls
 
 
@@ -109,32 +111,39 @@ class Whitening(NamedTuple):
 
 def cholesky(covariance: Tensor) -> Tensor:
     """A lower-triangular ``L`` with ``L Lᵀ`` equal to a positive semidefinite matrix."""
-    size = covariance.shape[0]
-    if size > SMALL:
-        return batch_last(lapack_cholesky(batch_first(covariance, 2))[0], 2)
     rows, _ = _eliminate(covariance, covariance)
-    return transpose(rows) * _lower_triangle(size, covariance)
+    return transpose(rows) * _lower_triangle(len(covariance), covariance)
 
 
 def whiten(covariance: Tensor) -> Whitening:
     """Invert the Cholesky factor of a positive semidefinite matrix, leaving out what has no variance."""
     size = covariance.shape[0]
     eye = identity(size, covariance, covariance.ndim - 2)
-    if size > SMALL:
-        factor = lapack_cholesky(batch_first(covariance, 2))[0]
-        absent = torch.diag_embed((factor.diagonal(0, -2, -1) == 0).to(factor.dtype))
-        inverse = batch_last(
-            torch.linalg.solve_triangular(factor + absent, batch_first(eye, 2) - absent, upper=False), 2
-        )
-        return Whitening(inverse, diagonal(inverse))
     rows, scales = _eliminate(torch.cat([covariance, eye.expand_as(covariance)], 1), covariance)
     return Whitening(rows[:, size:], torch.stack(scales))
 
 
 def _eliminate(rows: Tensor, covariance: Tensor) -> tuple[Tensor, list[Tensor]]:
-    """Multiply ``rows = [S, ...]`` by ``L⁻¹``, where ``S = L Lᵀ``. A pivot lost in rounding gives a zero row."""
-    limits = torch.finfo(rows.dtype)
+    """Multiply ``rows = [S, ...]`` by ``L⁻¹``, where ``S = L Lᵀ``. A pivot lost in rounding gives a zero row.
+
+    A large matrix goes panel by panel, so that most of the work is one product for each panel.
+    """
+    size, limits = len(covariance), torch.finfo(rows.dtype)
     floors = (diagonal(covariance.detach()) * (4 * limits.eps)).clamp_min_(limits.tiny).unbind(0)
+    if size <= SMALL:
+        return _eliminate_panel(rows, floors)
+    panels, scales, width = [], [], rows.shape[1]
+    for start in range(0, size, _PANEL):
+        count = min(_PANEL, size - start)
+        panel, own = _eliminate_panel(rows[:count].contiguous(), floors[start : start + count])
+        panels.append(join([panel.new_zeros(count, width - panel.shape[1], *panel.shape[2:]), panel], 1))
+        scales += own
+        if start + count < size:
+            rows = matmul(transpose(panel[:, count : size - start]), panel[:, count:], rows[count:, count:], -1)
+    return torch.cat(panels), scales
+
+
+def _eliminate_panel(rows: Tensor, floors: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:
     done, scales = [], []
     for index, floor in enumerate(floors):
         row = rows[0]
@@ -171,11 +180,14 @@ def lapack_cholesky(covariance: Tensor) -> tuple[Tensor, Tensor]:
     return factor, repaired
 
 
-def triangularize(*blocks: Tensor) -> Tensor:
-    """The Cholesky factor of ``A Aᵀ`` for ``A = [blocks]``, by modified Gram-Schmidt, without forming ``A Aᵀ``."""
+def triangularize(*blocks: Tensor, roundings: float = 4) -> Tensor:
+    """The Cholesky factor of ``A Aᵀ`` for ``A = [blocks]``, by modified Gram-Schmidt, without forming ``A Aᵀ``.
+
+    A row that lies within some ``roundings`` of those before it gives a zero column.
+    """
     rows = join(blocks, 1)
     size, limits = rows.shape[0], torch.finfo(rows.dtype)
-    floors = (rows.detach().square().sum(1) * (4 * limits.eps) ** 2).clamp_min_(limits.tiny)
+    floors = (rows.detach().square().sum(1) * (roundings * limits.eps) ** 2).clamp_min_(limits.tiny)
     columns = []
     for index in range(size):
         squared = rows[0].square().sum(0)
