@@ -3,13 +3,16 @@
 from hybridfilt.core.constraints import freeze, make_learnable
 from hybridfilt.core.errors import FilterWarning, InputError
 from hybridfilt.core.gaussian import Gaussian
+from hybridfilt.core.quaternions import rotate
 from hybridfilt.core.statistics import chi_square_bounds
 from hybridfilt.data import read_tracks
 from hybridfilt.data.tracks import Tracks
 from hybridfilt.filters.apbm.dense import APBM
 from hybridfilt.filters.apbm.low_rank import LowRankAPBM
 from hybridfilt.filters.base import Filter
+from hybridfilt.filters.fixed_lag import FixedLagSmoother
 from hybridfilt.filters.gaussian.adaptation import RMA, Adaptation, Huber, Mahalanobis, PHuber, Scaled
+from hybridfilt.filters.gaussian.diffuse import DiffuseKalmanFilter
 from hybridfilt.filters.gaussian.kalman import ExtendedKalmanFilter, KalmanFilter
 from hybridfilt.filters.gaussian.robust import RobustFilter, Uncertainty
 from hybridfilt.filters.gaussian.sigma import CubatureFilter, SquareRootCubatureFilter, UnscentedFilter
@@ -30,6 +33,7 @@ from hybridfilt.models.dynamics.ballistic import Ballistic
 from hybridfilt.models.dynamics.base import Dynamics, FunctionDynamics, LinearDynamics
 from hybridfilt.models.dynamics.field import EulerMotion, FieldDynamics
 from hybridfilt.models.dynamics.hybrid import HybridDynamics
+from hybridfilt.models.dynamics.inertial import InertialMotion
 from hybridfilt.models.dynamics.physics import ConstantAcceleration, ConstantVelocity, CoordinatedTurn, DampedMotion
 from hybridfilt.models.field import SplineField
 from hybridfilt.models.model import Model, Simulation
@@ -47,6 +51,7 @@ from hybridfilt.models.sensors.gaussian import (
 )
 from hybridfilt.models.sensors.likelihoods import BinarySensor, LikelihoodSensor, StudentSensor
 from hybridfilt.models.sensors.stations import FromStation, StatedAccuracy
+from hybridfilt.models.sensors.wrappers import Gated
 from hybridfilt.models.transitions import Transitions
 from hybridfilt.native import last_paths
 from hybridfilt.storage import export, load, load_dynamics, load_metadata, load_stream, save
@@ -67,6 +72,7 @@ __all__ = [
     "CoordinatedTurn",
     "CubatureFilter",
     "DampedMotion",
+    "DiffuseKalmanFilter",
     "Dynamics",
     "Estimate",
     "EulerMotion",
@@ -76,12 +82,15 @@ __all__ = [
     "FieldFit",
     "Filter",
     "FilterWarning",
+    "FixedLagSmoother",
     "FromStation",
     "FunctionDynamics",
     "FunctionSensor",
+    "Gated",
     "Gaussian",
     "Huber",
     "HybridDynamics",
+    "InertialMotion",
     "InputError",
     "KalmanFilter",
     "LikelihoodSensor",
@@ -132,6 +141,7 @@ __all__ = [
     "noise_bank",
     "read_tracks",
     "recurrent",
+    "rotate",
     "save",
     "train",
 ]

@@ -18,11 +18,21 @@ def signature(function):
     return str(inspect.Signature([item for item in parameters if item.name != "self"]))
 
 
+def members(kind):
+    """Those of a class, and those that it has from the library's bases that are not public themselves."""
+    found = {}
+    for base in kind.__mro__:
+        if base is not kind and (base.__name__ in hf.__all__ or not base.__module__.startswith("hybridfilt")):
+            break
+        found = dict(vars(base)) | found
+    return sorted(found.items())
+
+
 def surface():
     for name in hf.__all__:
         thing = getattr(hf, name)
         yield name if isinstance(thing, type) and issubclass(thing, Exception) else name + signature(thing)
-        for attribute, member in sorted(vars(thing).items()) if isinstance(thing, type) else ():
+        for attribute, member in members(thing) if isinstance(thing, type) else ():
             if not attribute.startswith("_") and isinstance(member, property):
                 yield f"{name}.{attribute}"
             elif not attribute.startswith("_") and (inspect.isfunction(member) or isinstance(member, classmethod)):

@@ -2,14 +2,14 @@
 
 import copy
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from hybridfilt.core.settings import Setting, Values, checked
+from hybridfilt.core.settings import Setting, Values, checked, is_optimised, retype
 
 Module = TypeVar("Module", bound=nn.Module)
 
@@ -40,6 +40,23 @@ class Part(nn.Module):
             self.register_parameter(name, value)
         else:
             self.register_buffer(name, value)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        """`.float()` and `.to()`. A setting that an optimiser may hold is converted in place, as a parameter is."""
+        held = {name: value for name, value in self._buffers.items() if value is not None and value.requires_grad}
+        super()._apply(fn, recurse)
+        for name, before in held.items():
+            after: Any = self._buffers[name]
+            if not is_optimised(before):
+                after.__dict__.update(before.__dict__)
+            elif after is not before and not after.is_meta:
+                retype(before, after.detach())
+                self._buffers[name] = before
+        return self
+
+    def _control_width(self) -> int:
+        """How many leading components of the control this part's own settings read."""
+        return 0
 
     def _constant(self, name: str, value: Tensor | None) -> None:
         """Keep a tensor that follows from the arguments, and so is no part of ``state_dict``."""

@@ -1,15 +1,15 @@
 """The numeric settings of models and filters: their shapes, their valid values, and the checks of both."""
 
 import math
+from collections.abc import Iterator, Sequence
 from enum import Enum
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from hybridfilt.core.conversion import Values, as_tensor
 from hybridfilt.core.errors import InputError
-
-Values: TypeAlias = Any  # a tensor, an array, a number or nested lists of numbers
 
 
 class Constraint(Enum):
@@ -32,33 +32,66 @@ VECTOR = Setting(1)
 MATRIX = Setting(2)
 
 
-def as_tensor(value: Values, name: str, like: Tensor | None = None) -> Tensor:
-    """Convert to the dtype and device of ``like``, or to float64. A tensor keeps its autograd history."""
-    dtype, device = (torch.float64, None) if like is None else (like.dtype, like.device)
-    if isinstance(value, Tensor):
-        return value.to(device=device, dtype=dtype)
-    if isinstance(value, list | tuple) and value and all(isinstance(item, Tensor) for item in value):
-        if len({item.shape for item in value}) > 1:
-            raise InputError(f"the tensors in {name} differ in shape; pad shorter tracks with NaN")
-        return torch.stack(list(value)).to(device=device, dtype=dtype)
-    try:
-        return torch.tensor(value.copy() if hasattr(value, "strides") else value, dtype=dtype, device=device)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise InputError(
-            f"{name} must be numbers in a regular shape, not this {type(value).__name__}: {error}"
-        ) from None
-
-
 def checked(value: Values, name: str, setting: Setting, shape: tuple[int | None, ...] | None = None) -> Tensor:
     """Return ``value`` in float64, or raise an error that says what is wrong. None in ``shape`` is any length."""
-    if isinstance(value, nn.Parameter):
-        value.data = value.data.double()
+    coarse = isinstance(value, Tensor) and value.dtype != torch.float64
+    if isinstance(value, nn.Parameter) or is_optimised(value):
+        retype(value, value.data.double())
     tensor = as_tensor(value, name)
     _check_shape(tensor, name, setting, shape or (None,) * setting.rank)
     if not tensor.is_meta:
-        coarse = isinstance(value, Tensor) and value.dtype != torch.float64
-        _check_values(tensor.detach(), name, setting.constraint, 1e-5 if coarse else 1e-6)
+        if not tensor.isfinite().all():
+            cure = "; DiffuseKalmanFilter starts with no prior at all" * ("prior" in name)
+            raise InputError(f"{name} holds NaN or infinity; give finite numbers{cure}")
+        check_signs(tensor.detach(), name, setting.constraint)
+        check_structure(tensor.detach(), name, setting.constraint, 1e-5 if coarse else 1e-6)
+    mark(tensor)
     return tensor
+
+
+def is_optimised(value: Values) -> bool:
+    """Whether an optimiser may hold ``value``, so that a part must keep this very tensor and no copy."""
+    return isinstance(value, Tensor) and value.requires_grad and value.is_leaf
+
+
+def retype(tensor: Tensor, data: Tensor) -> None:
+    """Give ``tensor`` the dtype and device of ``data``, in place."""
+    gradient, tensor.grad = tensor.grad, None
+    tensor.data = data
+    tensor.grad = None if gradient is None else gradient.to(data)
+
+
+def mark(tensor: Tensor) -> None:
+    """Note on a valid setting what `has_changed` and `is_stale` compare it with."""
+    if not tensor.requires_grad:
+        tensor.__dict__["checked_version"] = None if tensor.is_inference() else tensor._version
+    elif not tensor.is_leaf and "source_versions" not in tensor.__dict__:
+        tensor.__dict__["source_versions"] = [(leaf, leaf._version) for leaf in gradient_sources([tensor])]
+
+
+def has_changed(tensor: Tensor) -> bool:
+    """Whether a setting may differ from what was checked. One that is being learned always may."""
+    version = tensor.__dict__.get("checked_version", -1)
+    return tensor.requires_grad or (version is not None and (version < 0 or version != tensor._version))
+
+
+def is_stale(tensor: Tensor) -> bool:
+    """Whether a setting was computed from tensors that have been changed since."""
+    return any(leaf._version != version for leaf, version in tensor.__dict__.get("source_versions", ()))
+
+
+def gradient_sources(results: Sequence[Tensor]) -> Iterator[Tensor]:
+    """The tensors at which the gradients of ``results`` would end."""
+    waiting: list[Any] = [result.grad_fn for result in results]
+    seen = {None}
+    yield from (result for result in results if result.requires_grad and result.is_leaf)
+    while waiting:
+        node = waiting.pop()
+        if node not in seen:
+            seen.add(node)
+            waiting += [parent for parent, _ in node.next_functions]
+            if hasattr(node, "variable"):
+                yield node.variable
 
 
 def _check_shape(tensor: Tensor, name: str, setting: Setting, shape: tuple[int | None, ...]) -> None:
@@ -77,20 +110,27 @@ def _check_shape(tensor: Tensor, name: str, setting: Setting, shape: tuple[int |
         raise InputError(f"{name} must {kind}, or have one more leading axis for tracks; got shape {got}")
 
 
-def _check_values(tensor: Tensor, name: str, constraint: Constraint, tolerance: float) -> None:
-    if not tensor.isfinite().all():
-        raise InputError(f"{name} holds NaN or infinity; give finite numbers")
-    is_matrix = constraint is Constraint.COVARIANCE and tensor.ndim >= 2
-    signed = tensor.diagonal(0, -2, -1) if is_matrix else tensor
+def _signed(tensor: Tensor, constraint: Constraint) -> Tensor:
+    """The entries that must not be negative."""
+    return tensor.diagonal(0, -2, -1) if constraint is Constraint.COVARIANCE and tensor.ndim >= 2 else tensor
+
+
+def check_signs(tensor: Tensor, name: str, constraint: Constraint) -> None:
+    signed = _signed(tensor, constraint)
     if constraint is not Constraint.REAL and (signed < 0).any():
         what = (
             "is not a covariance: it has a negative variance" if constraint is Constraint.COVARIANCE else "is negative"
         )
         raise InputError(f"{name} {what}: {float(signed.min()):g}")
+
+
+def check_structure(tensor: Tensor, name: str, constraint: Constraint, tolerance: float) -> None:
+    """Probabilities sum to 1, and a covariance matrix is symmetric and positive semidefinite."""
     if constraint is Constraint.PROBABILITIES and ((tensor.sum(-1) - 1).abs() > tolerance).any():
         sums = tensor.sum(-1).flatten()
         raise InputError(f"each row of {name} must sum to 1; one sums to {float(sums[(sums - 1).abs().argmax()]):g}")
-    if is_matrix:
+    if constraint is Constraint.COVARIANCE and tensor.ndim >= 2:
+        signed = _signed(tensor, constraint)
         scales = torch.where(signed > 0, signed, 1.0).rsqrt()
         correlation = tensor * scales[..., None] * scales[..., None, :]
         if ((correlation - correlation.mT).abs() > tolerance).any():

@@ -1,8 +1,10 @@
 """What filters return. Shapes are ``(tracks, time, ...)``; one track has no track axis, and one step no time axis."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,20 +12,77 @@ from hybridfilt.core import linalg
 from hybridfilt.core.angles import angle_mask, wrap
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.gaussian import standard_deviations
-from hybridfilt.core.layout import batch_last, tree_map
+from hybridfilt.core.layout import batch_last, join, take_tracks, tree_leaves, tree_map
+from hybridfilt.core.precision import without_autocast
+from hybridfilt.core.quaternions import embedded
 from hybridfilt.core.settings import Values, as_tensor
+
+
+class TrackIndexError(InputError, IndexError):
+    """A track that a state does not have. As an `IndexError` it ends a loop over the state."""
 
 
 @dataclass(frozen=True)
 class State:
-    """All that a filter carries from one step to the next. Pass it back to go on; its content is private."""
+    """All that a filter carries from one step to the next. Pass it back to go on; its content is private.
+
+    `Filter.initial_state` makes one from a mean and a covariance. ``state[tracks]`` selects tracks by a number, a
+    slice, a list of numbers or a mask; a single number gives a state with no track axis.
+
+    Attributes:
+        tracks: how many tracks it holds, or None for one track without a track axis.
+    """
 
     belief: Any = field(repr=False)
-    tracks: int | None  # None for one track without a track axis
+    tracks: int | None
 
     def detach(self) -> "State":
         """The same state without its autograd history."""
         return State(tree_map(Tensor.detach, self.belief), self.tracks)
+
+    def __getitem__(self, tracks: Any) -> "State":
+        numbers = np.arange(self._count())
+        try:
+            chosen = numbers[tracks.cpu().numpy() if isinstance(tracks, Tensor) else tracks]
+        except IndexError as error:
+            raise TrackIndexError(f"cannot select {tracks} from a state of {len(numbers)} tracks: {error}") from None
+        if chosen.ndim > 1:
+            raise InputError("select the tracks of a state by a number, a slice, a flat list of numbers or a mask")
+        places = torch.tensor(chosen.tolist(), dtype=torch.int64, device=tree_leaves(self.belief)[0].device)
+        return State(take_tracks(self.belief, places.view(-1)), len(chosen) if chosen.ndim else None)
+
+    @classmethod
+    def join(cls, states: Sequence["State"]) -> "State":
+        """One state with the tracks of all ``states``, in their order. They must come from the same filter."""
+        if not isinstance(states, Sequence) or not states or not all(isinstance(state, State) for state in states):
+            raise InputError("State.join takes a list of one or more states")
+        counts = [state._count() for state in states]
+
+        def joined(*leaves: Tensor) -> Tensor:
+            if len({(leaf.ndim, leaf.dtype, len(leaf) * (leaf.ndim > 1)) for leaf in leaves}) > 1:
+                raise ValueError("their sizes or dtypes differ")
+            return join([leaf.expand(*leaf.shape[:-1], n) for leaf, n in zip(leaves, counts, strict=True)], -1)
+
+        try:
+            beliefs = [state.belief for state in states]
+            if len({(type(belief), len(tree_leaves(belief))) for belief in beliefs}) > 1:
+                raise ValueError("they hold different things")
+            align = getattr(beliefs[0], "aligned", list)  # a belief whose shapes vary knows how to make them agree
+            return State(tree_map(joined, *align(beliefs)), sum(counts))
+        except (ValueError, RuntimeError) as error:
+            raise InputError(f"only states of the same filter can be joined, but {error}") from None
+
+    def to(self, *arguments: Any, **options: Any) -> "State":
+        """The same state on another device or in another dtype, for a filter that was moved by the same `to`."""
+
+        def moved(leaf: Tensor) -> Tensor:
+            target = torch.empty(0, device=leaf.device).to(*arguments, **options)
+            return leaf.to(*arguments, **options) if leaf.is_floating_point() else leaf.to(target.device)
+
+        return State(tree_map(moved, self.belief), self.tracks)
+
+    def _count(self) -> int:
+        return 1 if self.tracks is None else self.tracks
 
     def _index(self, track: int) -> int:
         """``track`` counted from the front, or an error if there is no such track."""
@@ -45,10 +104,17 @@ class Estimate:
         failed: ``(tracks, time)``, True where a measurement could not be used or the estimate is not finite.
         state: the filter's state after the last step.
         names: the state's components.
-        angles: those of them that are angles.
+        angles, quaternion: those of them that are angles, and those that are a unit quaternion.
         forecast: ``(tracks, time, n)``, the state expected ``horizon`` steps after each step, if that was asked for.
         mode_probabilities: ``(tracks, time, modes)``, from filters with modes.
         noise_scale: ``(tracks, time)``, the sensor's variance as a multiple of the model's, from filters that adapt it.
+        rejected: ``(tracks, time, m)``, True where a `Gated` sensor's measurement was left out.
+
+    With ``details=True``:
+        predicted_mean, predicted_covariance: the state before each update.
+        innovation: ``(tracks, time, m)``, the measurement less its prediction; NaN where it is missing.
+        innovation_covariance: ``(tracks, time, m, m)``, with the noise that the update used.
+        gain: ``(tracks, time, n, m)``, zero for components that were not used. A bank has no single gain.
     """
 
     mean: Tensor
@@ -62,6 +128,13 @@ class Estimate:
     forecast: Tensor | None = None
     mode_probabilities: Tensor | None = None
     noise_scale: Tensor | None = None
+    quaternion: tuple[str, ...] = ()
+    rejected: Tensor | None = None
+    predicted_mean: Tensor | None = None
+    predicted_covariance: Tensor | None = None
+    innovation: Tensor | None = None
+    innovation_covariance: Tensor | None = None
+    gain: Tensor | None = None
 
     @property
     def std(self) -> Tensor:
@@ -69,19 +142,30 @@ class Estimate:
         return standard_deviations(self._covariance())
 
     def error(self, truth: Values) -> Tensor:
-        """``mean - truth``, with angles taken the short way round."""
+        """``mean - truth``, with angles taken the short way round, and a true quaternion in the nearer of its signs."""
         truth = as_tensor(truth, "truth", self.mean)
         if truth.shape != self.mean.shape:
             raise InputError(
                 f"truth must have the shape of the mean, {tuple(self.mean.shape)}; got {tuple(truth.shape)}"
             )
+        if self.quaternion:
+            own = embedded(truth, self.names.index(self.quaternion[0]))
+            truth = torch.where((own * self.mean).sum(-1, keepdim=True) < 0, truth - 2 * own, truth)
         angles = angle_mask([name in self.angles for name in self.names])
         return wrap(batch_last(self.mean - truth, 1), None if angles is None else angles.to(truth)).movedim(0, -1)
 
+    @without_autocast
     def nees(self, truth: Values) -> Tensor:
         """The normalised estimation error squared, ``(tracks, time)``."""
-        whitening = linalg.whiten(batch_last(self._covariance(), 2))
-        return linalg.matvec(whitening.matrix, batch_last(self.error(truth), 1)).square().sum(0)
+        error, covariance = batch_last(self.error(truth), 1), batch_last(self._covariance(), 2)
+        if self.quaternion:  # it has three degrees of freedom, so its length must not count
+            radial = batch_last(embedded(self.mean, self.names.index(self.quaternion[0])), 1)
+            error = error - radial * (radial * error).sum(0)
+            variance = embedded(linalg.diagonal(covariance).movedim(0, -1), self.names.index(self.quaternion[0])).sum(
+                -1
+            )
+            covariance = covariance + variance * linalg.outer(radial)
+        return linalg.matvec(linalg.whiten(covariance).matrix, error).square().sum(0)
 
     def _covariance(self) -> torch.Tensor:
         if self.covariance is None:

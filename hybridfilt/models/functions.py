@@ -35,7 +35,14 @@ def keywords_of(function: Function, leading: int, offered: tuple[str, ...] = ("d
 
 
 def call(function: Function, keywords: tuple[str, ...], *arguments: Tensor, **offered: Any) -> Tensor:
-    return function(*arguments, **{name: offered[name] for name in keywords})
+    """Call a user's function. It gets copies of the states, which it may change in place."""
+    given = {name: offered[name].clone() if name == "state" else offered[name] for name in keywords}
+    try:
+        return function(*[argument.clone() for argument in arguments], **given)
+    except (TypeError, AttributeError) as error:
+        if "control" in given and given["control"] is None and "NoneType" in str(error):
+            raise InputError("a function of the model takes a control, but none was given; pass control=") from error
+        raise
 
 
 def check_output(output: Tensor, batch: tuple[int, ...], size: int, source: str) -> Tensor:

@@ -10,14 +10,18 @@ from hybridfilt import native
 from hybridfilt.core.angles import wrap
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.gaussian import Gaussian, draw_noise, draw_normal, full_covariance, shape_noise
-from hybridfilt.core.layout import batch_first
-from hybridfilt.core.part import Part, named_settings
+from hybridfilt.core.part import Part
+from hybridfilt.core.precision import without_autocast
+from hybridfilt.core.quaternions import normalized
 from hybridfilt.core.settings import COVARIANCE, VECTOR, Values, as_tensor, check_count
+from hybridfilt.core.upkeep import check_settings
+from hybridfilt.models.contract import check_contract
+from hybridfilt.models.controls import check_width, declared_width
 from hybridfilt.models.dynamics.base import Dynamics, FunctionDynamics
-from hybridfilt.models.functions import Function, adopt
+from hybridfilt.models.functions import Function, adopt, call, keywords_of
 from hybridfilt.models.sensors.combined import members_of
 from hybridfilt.models.sensors.gaussian import FunctionSensor, Sensor
-from hybridfilt.models.steps import Steps, lay_out, validated
+from hybridfilt.models.steps import Steps, lay_out, public_steps, stand_in, validated, warn_if_ambiguous
 
 
 class Simulation(NamedTuple):
@@ -64,12 +68,16 @@ class Model(Part):
                 f"the prior has {size} components, but the state has {dynamics.size}: {', '.join(dynamics.names)}"
             )
         if not isinstance(sensor, Sensor):
-            shape = (
-                as_tensor(sensor_noise, "sensor_noise").shape
-                or adopt(sensor)(self.prior_mean[..., : dynamics.size]).shape
-            )
-            sensor = FunctionSensor(sensor, (1, *shape)[-1], sensor_noise)
+            measured = _measured_size(sensor, sensor_noise, self.prior_mean[..., : dynamics.size])
+            sensor = FunctionSensor(sensor, measured, sensor_noise)
         sensor._check_state(dynamics.size)
+        first = dynamics._quaternion_start()
+        if (
+            first is not None
+            and not self.prior_mean.is_meta
+            and not self.prior_mean[..., first : first + 4].any(-1).all()
+        ):
+            raise InputError("the prior's quaternion is zero, which is no orientation; no turn at all is (1, 0, 0, 0)")
         self.dynamics, self.sensor = dynamics, sensor
         self._follow(dynamics)
 
@@ -83,6 +91,7 @@ class Model(Part):
             Gaussian(mean, covariance) if copies == 1 else Gaussian(mean.tile(copies), covariance.tile(copies, copies))
         )
 
+    @without_autocast
     def simulate(
         self,
         steps: int,
@@ -94,8 +103,13 @@ class Model(Part):
     ) -> Simulation:
         """Draw states and measurements. Without ``tracks`` there is one track, and no axis for it."""
         count = 1 if tracks is None else check_count(tracks, "tracks")
-        check_tracks(self, count)
+        check_settings(self, count)
         inputs = validated(lay_out(dt, control, (count, check_count(steps, "steps")), self.prior_mean))
+        if inputs.control is not None:
+            check_width(self, len(inputs.control))
+            warn_if_ambiguous(control, inputs, steps, declared_width(self))
+        if native.interference() is None:
+            check_contract(self.dynamics, self.sensor, self.prior, inputs, count)
         native.begin()
         state = self.prior.mean + draw_noise(self.prior.covariance, (count,), generator)
         normals = self._draw_ahead(steps, count, generator)
@@ -117,18 +131,40 @@ class Model(Part):
         self, generator: torch.Generator | None, state: Tensor, inputs: tuple[Steps, Tensor | None]
     ) -> tuple[Tensor, tuple[Tensor, Tensor]]:
         """Batch last: the next state, and its newest part with its measurement."""
-        dynamics, sensor, ((dt, control), normals) = self.dynamics, self.sensor, inputs
-        dt, control = batch_first(dt, 1), None if control is None else batch_first(control, 1)
+        dynamics, sensor, (steps, normals) = self.dynamics, self.sensor, inputs
+        dt, control = public_steps(steps)
+        still, dt = (None, dt) if steps.moves else stand_in(dt)
         size, tracks = dynamics.size, state.shape[-1]
         normal = draw_normal((size, tracks), state, generator) if normals is None else normals[:size]
-        noise = torch.nn.functional.pad(shape_noise(dynamics.covariance(dt, control), normal), (0, len(state) - size))
-        state = wrap((dynamics.advance(state.T, dt, control) + noise).T, dynamics._angle_mask)
+        noise = shape_noise(dynamics.covariance_at(state.T, dt, control), normal)
+        moved = dynamics._next(state.T, dt, control) + torch.nn.functional.pad(noise, (0, len(state) - size))
+        moved = moved if still is None else torch.where(still, state.T, moved)
+        state = wrap(normalized(moved, dynamics._quaternion_start()).T, dynamics._angle_mask)
         newest = state[:size].T
         if normals is None:
             measurement = sensor._draw(newest, control, generator)
         else:
-            measurement = sensor(newest, control) + shape_noise(sensor.covariance(control), normals[size:])
+            error = shape_noise(sensor.covariance_at(newest, control), normals[size:])
+            measurement = sensor._read(newest, control) + error
         return state, (state[:size], wrap(measurement.T, sensor._angle_mask))
+
+
+def _measured_size(function: Function, noise: Values, state: Tensor) -> int:
+    """How many components a plain function measures: as many as its noise has, or else as it returns."""
+    if not callable(noise) and (size := (1, *as_tensor(noise, "sensor_noise").shape)[-1]) > 1:
+        return size
+    function, keywords = adopt(function), keywords_of(function, 1, ("control",))
+    try:
+        return (1, *call(function, keywords, state, control=state.new_ones(1)).shape)[-1]
+    except (IndexError, RuntimeError, ValueError) as error:
+        if not keywords:
+            raise
+        if not callable(noise) and as_tensor(noise, "sensor_noise").ndim:
+            return 1
+        raise InputError(
+            "cannot tell how many components the sensor function measures; "
+            "give sensor_noise as a list with a variance for each, or use FunctionSensor"
+        ) from error
 
 
 def _check_noise_argument(has_own: bool, noise: Values, part: str, keyword: str) -> None:
@@ -148,6 +184,4 @@ def model_of(module: torch.nn.Module) -> Model:
 
 def check_tracks(module: Part, tracks: int) -> None:
     """Raise an error if a setting below ``module`` has a value per track for some other number of tracks."""
-    for name, value, setting in named_settings(module):
-        if value.ndim > setting.rank and len(value) not in (1, tracks):
-            raise InputError(f"{name} has values for {len(value)} tracks, but the batch has {tracks}")
+    check_settings(module, tracks, values=False)

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from hybridfilt.core.angles import angle_mask
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.gaussian import full_covariance
+from hybridfilt.core.overrides import is_users
 from hybridfilt.core.part import Part
 from hybridfilt.core.settings import COVARIANCE, Values, check_count
 from hybridfilt.models.functions import adopt, call, keywords_of
@@ -19,6 +21,7 @@ class NoisyPart(Part):
 
     noise: Values
     _angle_mask: Tensor | None
+    _noise_keywords: tuple[str, ...] = ()
 
     def __init__(self, names: Names, angles: Sequence[str], prefix: str) -> None:
         super().__init__()
@@ -34,7 +37,7 @@ class NoisyPart(Part):
                 raise InputError(f"the angle {angle!r} is not one of the components {', '.join(names)}")
         self._constant("_angle_mask", angle_mask([name in angles for name in names]))
 
-    def _declare_noise(self, noise: Values, size: int, offered: tuple[str, ...] = ("dt", "control")) -> None:
+    def _declare_noise(self, noise: Values, size: int, offered: tuple[str, ...] = ("dt", "control", "state")) -> None:
         """Keep a covariance of ``size`` components, or a function that returns one."""
         self._noise_size = size
         if noise is None:
@@ -44,13 +47,24 @@ class NoisyPart(Part):
         else:
             self._declare("noise", noise, COVARIANCE, (size, size))
 
-    def _noise_matrix(self, dt: Tensor | None, control: Tensor | None) -> Tensor:
-        noise = self.noise
-        if not isinstance(noise, Tensor):
-            noise = call(noise, self._noise_keywords, dt=dt, control=control)
-            if noise.ndim < 2 or noise.shape[-1] != noise.shape[-2] or noise.shape[-1] not in (1, self._noise_size):
-                size = self._noise_size
-                raise InputError(
-                    f"a noise function returns (..., {size}, {size}) or (..., 1, 1); got {tuple(noise.shape)}"
-                )
-        return full_covariance(noise, self._noise_size)
+    def _noise_matrix(self, dt: Tensor | None, control: Tensor | None, state: Tensor | None = None) -> Tensor:
+        noise, size = self.noise, self._noise_size
+        if isinstance(noise, Tensor):
+            return full_covariance(noise, size)
+        if state is None and "state" in self._noise_keywords:
+            raise InputError(
+                f"the noise of this {type(self).__name__} depends on the state, which is not known here; "
+                "call covariance_at, and in a class that holds this part write covariance_at too"
+            )
+        noise = call(noise, self._noise_keywords, dt=dt, control=control, state=state)
+        if not isinstance(noise, Tensor) or noise.shape[-2:] not in ((1, 1), (size, size)):
+            got = tuple(noise.shape) if isinstance(noise, Tensor) else f"a {type(noise).__name__}"
+            raise InputError(f"a noise function returns a tensor (..., {size}, {size}) or (..., 1, 1); got {got}")
+        negative = (noise.diagonal(0, -2, -1) < 0).any(-1)[..., None, None]
+        return full_covariance(torch.where(negative, torch.nan, noise), size)  # which marks the track as failed
+
+    def _noise_reads_state(self) -> bool:
+        if "state" in self._noise_keywords or is_users(self, "covariance_at"):
+            return True
+        parts = [part for part in self._modules.values() if isinstance(part, NoisyPart)]
+        return any([part._noise_reads_state() for part in parts])  # noqa: C419

@@ -11,6 +11,7 @@ from hybridfilt.core.layout import join_batch_first
 from hybridfilt.core.part import Part
 from hybridfilt.core.settings import Constraint, Setting, Values, as_tensor, check_count
 from hybridfilt.models.functions import adopt, call, keywords_of
+from hybridfilt.models.steps import Steps, public_steps, stand_in
 
 _DOUBLINGS = 8  # a step of more than 2⁸ intervals switches like one of 2⁸
 
@@ -23,7 +24,7 @@ class Transitions(Part):
             ``control`` that returns ``(..., modes, modes)``, together with ``initial``.
         initial: the modes' probabilities one step before the first measurement; equal by default.
         interval: the length of step that the matrix is for. A step of ``k`` intervals then takes its ``k``-th power,
-            interpolated between whole numbers. By default every step takes the matrix as it is.
+            interpolated between whole numbers. By default every step longer than 0 takes the matrix as it is.
         selector: the component of ``control`` whose value, 0, 1, 2, ..., chooses the step's matrix: a known tactic.
     """
 
@@ -70,6 +71,9 @@ class Transitions(Part):
             matrix = (chosen[..., None, None] * matrix).sum(-3)
         return matrix if self.interval is None else _power(matrix, dt / self.interval)
 
+    def _control_width(self) -> int:
+        return 0 if getattr(self, "selector", None) is None else self.selector + 1  # type: ignore[operator]
+
 
 class NestedTransitions(Transitions):
     """An ``outer`` chain, each of whose modes holds an ``inner`` chain.
@@ -105,6 +109,18 @@ class NestedTransitions(Transitions):
         return join_batch_first(
             [join_batch_first([block(source, target) for target in numbers], -1) for source in numbers], -2
         )
+
+
+def switching(transitions: Transitions, steps: Steps) -> Tensor:
+    """The matrix ``(..., modes, modes)`` of each of ``steps``. Where no time passes, no mode changes."""
+    dt, control = public_steps(steps)
+    if steps.moves:
+        return transitions(dt, control)
+    stay = torch.eye(transitions.modes, dtype=dt.dtype, device=dt.device)
+    if steps.moves is False:
+        return stay
+    still, dt = stand_in(dt)
+    return torch.where(still.unsqueeze(-1), stay, transitions(dt, control))
 
 
 def _power(matrix: Tensor, exponent: Tensor) -> Tensor:

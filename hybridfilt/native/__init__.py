@@ -11,7 +11,7 @@ from hybridfilt.native.loop import interference
 from hybridfilt.native.report import begin, last_paths, note, ran_natively
 from hybridfilt.native.scanning import scan
 from hybridfilt.native.stream import Stream
-from hybridfilt.native.tracing.contents import Unread
+from hybridfilt.native.tracing.contents import Unread, restoring
 
 __all__ = [
     "CStep",
@@ -24,5 +24,6 @@ __all__ = [
     "note",
     "own_ledger",
     "ran_natively",
+    "restoring",
     "scan",
 ]

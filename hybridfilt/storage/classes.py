@@ -15,7 +15,10 @@ from torch import nn
 from hybridfilt.models.model import Model
 
 PACKAGES = ("hybridfilt.models", "hybridfilt.filters", "hybridfilt.learning", "hybridfilt.data.scenarios")
-METHODS = ("advance", "covariance", "forward")  # the bound methods that a file may use as functions
+METHODS = ("advance", "covariance", "covariance_at", "forward")  # the bound methods that a file may use as functions
+
+# What a file means that was written before an argument existed, where that is not the argument's default.
+FORMER_DEFAULTS: dict[str, dict[str, Any]] = {"APBM": {"frozen": ()}, "LowRankAPBM": {"frozen": ()}}
 
 _RECURRENT = ("input_size", "hidden_size", "bias")
 _STACKED = (*_RECURRENT, "num_layers", "batch_first", "dropout", "bidirectional")

@@ -26,7 +26,7 @@ class _Step(nn.Module):
         self.dynamics = dynamics
 
     def forward(self, state: Tensor, dt: Tensor, control: Tensor | None = None) -> Tensor:
-        return self.dynamics.advance(state, dt.unsqueeze(-1), control)
+        return self.dynamics(state, dt, control)
 
 
 def export(dynamics: Dynamics | Filter, path: Location, *, inputs: int = 0) -> None:

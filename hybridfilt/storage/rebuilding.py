@@ -90,7 +90,8 @@ class Rebuilder:
             raise container.newer(self.path, f"holds a {part['class']}, which this release lacks")
         if unknown := sorted(part["arguments"].keys() - set(classes.argument_names(kind))):
             raise container.newer(self.path, f"gives {part['class']} the option {unknown[0]}, which this release lacks")
-        return classes.construct(kind, {name: self.value(value) for name, value in part["arguments"].items()})
+        arguments = {name: self.value(value) for name, value in part["arguments"].items()}
+        return classes.construct(kind, classes.FORMER_DEFAULTS.get(part["class"], {}) | arguments)
 
     def _users(self, part: dict[str, Any]) -> Any:
         name = self._name(part)

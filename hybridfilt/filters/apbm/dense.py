@@ -4,7 +4,8 @@ After Tang, Imbiriba, Duník, Straka and Closas (2024). The joint state is ``[x,
 moves nonlinearly, so only its rows need cubature; the sensor sees only ``x``; and the pull is a linear update.
 """
 
-from collections.abc import Hashable
+import warnings
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import torch
@@ -12,21 +13,28 @@ from torch import Tensor
 
 from hybridfilt.core import linalg
 from hybridfilt.core.angles import wrap
-from hybridfilt.core.errors import InputError
+from hybridfilt.core.errors import FilterWarning, InputError, unknown
 from hybridfilt.core.layout import batch_first, batch_last, join
+from hybridfilt.core.overrides import is_users
 from hybridfilt.core.part import own_copy, select_tracks
+from hybridfilt.core.quaternions import normalized
 from hybridfilt.core.settings import POSITIVE, VECTOR, Constraint, Setting, Values, as_tensor, check_choice
 from hybridfilt.filters.apbm import runaway
-from hybridfilt.filters.base import Score
+from hybridfilt.filters.base import Score, choose
 from hybridfilt.filters.engine.series import Reading
 from hybridfilt.filters.gaussian.adaptation import Adaptation
 from hybridfilt.filters.gaussian.filter import Belief, Frame, GaussianFilter
-from hybridfilt.filters.gaussian.mappings import AffineMapping, Mapping, public_steps, sensor_mapping
+from hybridfilt.filters.gaussian.mappings import AffineMapping, Mapping
+from hybridfilt.filters.gaussian.parts import noise_mapping, sensor_mapping
 from hybridfilt.filters.gaussian.projections import CUBATURE, FactorProjection, LinearProjection, linearized
+from hybridfilt.filters.gaussian.smoother import Reversal
 from hybridfilt.filters.results import State
 from hybridfilt.models.dynamics.hybrid import HybridDynamics
 from hybridfilt.models.model import Model
-from hybridfilt.models.steps import Steps
+from hybridfilt.models.steps import Steps, public_steps, stand_in
+
+_HISTORY_BYTES = 2**26  # of autograd history, above which a filter that is not being trained warns
+_HISTORY_COPIES = 16  # of the covariance in one step's history
 
 
 class APBM(GaussianFilter):
@@ -44,12 +52,16 @@ class APBM(GaussianFilter):
         weight_variance: the first variance of each weight: a number, ``(W,)``, ``(tracks, 1)`` or ``(tracks, W)``.
         weight_noise: the variance that each step adds to each weight, in the same forms.
         weights: the first weights, ``(W,)`` or ``(tracks, W)``, gates first; by default the model's own.
+        frozen: the parameters of the dynamics that keep their first values, such as ``["network.0.weight"]``; by
+            default those that need no gradient, as after `freeze`. Freezing some of them later takes effect too.
+            Freezing all of them later only turns autograd off, and the filter goes on learning.
     """
 
     pull: Tensor
     weight_variance: Tensor
     weight_noise: Tensor
     weights: Tensor | None
+    _free: Tensor | None  # 1 for each weight that is learned, or None if all are
 
     def __init__(
         self,
@@ -62,10 +74,17 @@ class APBM(GaussianFilter):
         weight_noise: Values = 1e-6,
         weights: Values = None,
         adaptation: Adaptation | None = None,
+        frozen: Sequence[str] | None = None,
     ) -> None:
         super().__init__(model, adaptation=adaptation)
         if not isinstance(model.dynamics, HybridDynamics):
             raise InputError("APBM needs a model with HybridDynamics(physics, network)")
+        for method in ("forward", "advance"):
+            if is_users(model.dynamics, method):
+                raise InputError(
+                    f"APBM runs the physics and the network itself, and cannot use {type(model.dynamics).__name__}'s "
+                    f"own {method}; move the change into the physics, the encoder or the decoder"
+                )
         self.history = check_choice(history, "history", ("approximate", "augmented"))
         self.anchor = check_choice(anchor, "anchor", ("physics", "start"))
         self._count = len(model.dynamics._weights())
@@ -79,6 +98,55 @@ class APBM(GaussianFilter):
                 name, value, Setting(len(shape), Constraint.POSITIVE), (self._count,) if shape > (1,) else shape
             )
         self._follow(model)
+        self._start_frozen(frozen)
+
+    def _start_frozen(self, names: Sequence[str] | None) -> None:
+        weights = self._hybrid._named_weights()
+        for name in names or ():
+            if name not in weights:
+                raise InputError(unknown("parameter", name, weights))
+            weights[name].requires_grad_(False)
+        self._hold(self._without_gradient() if names is None else tuple(names))
+        if names is None and len(self.frozen) == len(weights):
+            message = (
+                "all weights of the dynamics are frozen, so this APBM learns nothing; pass frozen=() to learn them"
+            )
+            warnings.warn(message, FilterWarning, stacklevel=3)
+
+    def _without_gradient(self) -> tuple[str, ...]:
+        return tuple(name for name, weight in self._hybrid._named_weights().items() if not weight.requires_grad)
+
+    def _hold(self, names: tuple[str, ...]) -> None:
+        weights = self._hybrid._named_weights().items()
+        free = [torch.full_like(weight.detach(), float(name not in names)).flatten() for name, weight in weights]
+        self.frozen = names
+        self._constant("_free", torch.cat(free) if names else None)
+
+    def _refresh(self, track_steps: int) -> None:
+        weights, frozen = self._hybrid._learnable(), self._without_gradient()
+        if frozen != self.frozen and len(frozen) < len(weights):
+            with torch.inference_mode(False):
+                self._hold(frozen)
+        self._pulls = self.pull.requires_grad or bool(self.pull.any())
+        if torch.is_grad_enabled() and len(frozen) < len(weights) and all(weight.grad is None for weight in weights):
+            self._count_history(track_steps * self._covariance_cells() * weights[0].element_size() * _HISTORY_COPIES)
+
+    def _covariance_cells(self) -> int:
+        return (self._carried + self._count) ** 2
+
+    def _count_history(self, size: int) -> None:
+        before = self._runner.history_bytes
+        self._runner.history_bytes += size
+        if before <= _HISTORY_BYTES < before + size:
+            warnings.warn(
+                f"autograd is recording every step of this {type(self).__name__}, and the results hold that memory; "
+                "unless you are going to call backward, filter under torch.no_grad()",
+                FilterWarning,
+                stacklevel=2,
+            )
+
+    def _resolution(self, epsilon: float, smoothing: bool) -> float:
+        return epsilon**0.75  # by which `linalg.lapack_cholesky` raises the variances
 
     @property
     def _hybrid(self) -> HybridDynamics:
@@ -109,9 +177,13 @@ class APBM(GaussianFilter):
     def _first_weights(self) -> Tensor:
         return self._hybrid._weights() if self.weights is None else self.weights
 
+    def _if_free(self, per_weight: Tensor) -> Tensor:
+        """A value for each weight, with zeros for the frozen ones."""
+        return torch.atleast_1d(per_weight) if self._free is None else per_weight * self._free
+
     def _padded(self, per_weight: Tensor) -> Tensor:
-        """A value for each weight as ``(..., N)``, with zeros for the states."""
-        per_weight = torch.atleast_1d(per_weight)
+        """`_if_free` as ``(..., N)``, with zeros for the states."""
+        per_weight = self._if_free(per_weight)
         return torch.nn.functional.pad(per_weight.expand(*per_weight.shape[:-1], self._count), (self._carried, 0))
 
     def _initial(self, tracks: int) -> Belief:
@@ -125,19 +197,19 @@ class APBM(GaussianFilter):
         )
 
     def _dynamics(self, steps: Steps) -> Mapping:
-        noise = self._hybrid.covariance(*public_steps(steps))
-        angles = self._hybrid.physics._angle_mask
-        return Mapping(batch_last(noise, 2, steps.batch_rank), angles)
+        return noise_mapping(self._hybrid, steps)
 
     def _sensor(self, steps: Steps) -> Mapping:
-        return sensor_mapping(self.model.sensor, steps, len(self.names), len(self.names))
+        return sensor_mapping(self.model.sensor, steps, len(self.names), len(self.names), self._quaternion_start)
 
     def _newest(self, points: Tensor, past: Tensor | None, frame: Frame) -> Tensor:
         """The next ``x`` for joint states ``(N, ...)``."""
         states, weights = batch_first(points, 1).split([self._carried, self._count], -1)
         if past is not None:
             states = torch.cat([states, batch_first(past, 1).expand(*states.shape[:-1], -1)], -1)
-        return batch_last(self._hybrid._newest(states, *public_steps(frame.steps), weights), 1)
+        (dt, control), first = public_steps(frame.steps), self._quaternion_start
+        dt = dt if frame.steps.moves else stand_in(dt)[1]
+        return batch_last(normalized(self._hybrid._newest(normalized(states, first), dt, control, weights), first), 1)
 
     def _shifted(self, joint: Tensor, newest: Tensor) -> Tensor:
         """The linear part of the step along axis 0: put ``newest`` first, and drop the oldest state."""
@@ -159,14 +231,29 @@ class APBM(GaussianFilter):
         mean = wrap(values[:, 0] + shift, frame.dynamics.angles)
         return FactorProjection(mean, batch_last(factor, 2), slope, curvature), covariance
 
-    def _predict(self, belief: Any, frame: Frame) -> Belief:
+    def _predict(self, belief: Any, frame: Frame) -> Any:
+        return _unless_still(frame, lambda: self._prediction(belief, frame), belief)
+
+    def _reverse(self, belief: Any, frame: Frame) -> Reversal:
+        eye = linalg.identity(len(belief.mean), belief.mean, belief.mean.ndim - 1)
+        return _unless_still(frame, lambda: self._reversal(belief, frame), Reversal(belief.mean, eye, 0 * eye))
+
+    def _reversal(self, belief: Any, frame: Frame) -> Reversal:
+        return super()._reverse(belief, frame)
+
+    def _prediction(self, belief: Any, frame: Frame) -> Any:
+        if self._free is not None:  # a weight that was frozen on the way stays where it has come to
+            kept = batch_last(
+                torch.nn.functional.pad(self._free, (self._carried, 0), value=1.0), 1, belief.mean.ndim - 1
+            )
+            belief = belief.with_moments(belief.mean, belief.covariance * linalg.outer(kept))
         projection, covariance = self._cubature(belief, frame)
         size, carried = len(self.names), self._carried
         cross = linalg.transpose(linalg.matmul(projection.slope, linalg.transpose(projection.factor)))
         if carried > size:
             covariance[..., size:carried, :] = covariance[..., : carried - size, :].clone()
             covariance[..., :, size:carried] = covariance[..., :, : carried - size].clone()
-        _set_leading(covariance, self._shifted(cross, projection.covariance(frame.dynamics.noise)))
+        _set_leading(covariance, self._shifted(cross, projection.covariance(frame.dynamics.noise_at(belief.mean))))
         covariance.diagonal(0, -2, -1).add_(self._padded(self.weight_noise))
         mean = self._shifted(belief.mean, projection.mean)
         return Belief(mean, batch_last(covariance, 2), self._remembered(belief), belief.growth)
@@ -180,7 +267,7 @@ class APBM(GaussianFilter):
             self._shifted(projection.factor, projection.slope),
             linalg.pad(projection.curvature, total, total),
         )
-        return whole, linalg.pad(frame.dynamics.noise, total, total) + drift
+        return whole, linalg.pad(frame.dynamics.noise_at(belief.mean), total, total) + drift
 
     def _project(self, belief: Any, mapping: Mapping) -> LinearProjection:
         """The sensor, as a statistical linear regression on ``x`` alone."""
@@ -209,24 +296,28 @@ class APBM(GaussianFilter):
         strength = self.pull if reading.observed is None else self.pull * reading.observed.amax(0)
         return self._pulled(belief, strength[..., None, None]), score
 
-    def _step(self, belief: Any, frame: Frame, reading: Reading) -> tuple[Belief, Score]:
+    def _step(self, belief: Any, frame: Frame, reading: Reading) -> tuple[Any, Score]:
         after, score = super()._step(belief, frame, reading)
-        size, copies = len(self.names), self._carried // len(self.names)
+        size, rank = len(self.names), after.mean.ndim - 1
         before, variances = (linalg.diagonal(each.covariance)[:size] for each in (belief, after))
         growth = runaway.added_growth(belief.growth, before, variances, reading.observed)
-        restarts = growth.amax(0) > runaway.LIMIT
-        rank, state = restarts.ndim, after.mean[:size]
-        state = torch.where(growth > runaway.LIMIT / 2, batch_last(self.model.prior_mean[..., :size], 1, rank), state)
-        mean = join([state] * copies + [batch_last(self._first_weights(), 1, rank)], 0)
-        spread = batch_last(self._padded(self.weight_variance)[..., self._carried :], 1, rank)
-        spread = join([variances * (-growth).exp()] * copies + [spread], 0)
-        covariance = batch_first(after.covariance, 2).mul_((~restarts).to(mean.dtype)[..., None, None])  # ours alone
-        covariance.diagonal(0, -2, -1).add_(batch_first(spread * restarts, 1))
-        memory = after.memory
+        prior_mean = batch_last(self.model.prior_mean[..., :size], 1, rank)
+        restart, memory = runaway.restart(growth, after.mean[:size], variances, prior_mean), after.memory
         if memory is not None:
-            memory = torch.where(restarts, state.repeat(len(memory) // size, *[1] * rank), memory)
-        after = Belief(torch.where(restarts, mean, after.mean), batch_last(covariance, 2), memory, growth * ~restarts)
-        return after, score._replace(extras=score.extras | {"failed": restarts})
+            memory = torch.where(restart.due, restart.state.repeat(len(memory) // size, *[1] * rank), memory)
+        after = self._restarted(after, restart)._replace(memory=memory, growth=restart.growth)
+        return after, score._replace(extras=score.extras | {"failed": restart.due})
+
+    def _restarted(self, belief: Any, restart: runaway.Restart) -> Any:
+        """``belief``, with the first weights and no correlations in the tracks that are due."""
+        due, copies = restart.due, self._carried // len(self.names)
+        mean = join([restart.state] * copies + [batch_last(self._first_weights(), 1, due.ndim)], 0)
+        spread = batch_last(self._padded(self.weight_variance)[..., self._carried :], 1, due.ndim)
+        spread = join([restart.variances] * copies + [spread], 0)
+        covariance = batch_first(belief.covariance, 2)
+        covariance.mul_((~due).to(mean.dtype)[..., None, None])  # in place: this tensor was made in this step
+        covariance.diagonal(0, -2, -1).add_(batch_first(spread * due, 1))
+        return belief.with_moments(torch.where(due, mean, belief.mean), batch_last(covariance, 2))
 
     def _anchor(self) -> Tensor:
         first = self._first_weights()
@@ -257,11 +348,23 @@ class APBM(GaussianFilter):
         return Belief(belief.mean, belief.mean[:0], belief.memory)
 
     def _carry_on(self, outlook: Any, frame: Frame) -> Any:
-        newest = wrap(self._newest(outlook.mean, outlook.memory, frame), frame.dynamics.angles)
-        return Belief(self._shifted(outlook.mean, newest), outlook.covariance, self._remembered(outlook))
+        def moved() -> tuple[Tensor, Tensor | None]:
+            newest = wrap(self._newest(outlook.mean, outlook.memory, frame), frame.dynamics.angles)
+            return self._shifted(outlook.mean, newest), self._remembered(outlook)
+
+        mean, memory = _unless_still(frame, moved, (outlook.mean, outlook.memory))
+        return Belief(mean, outlook.covariance, memory)
 
     def _expected(self, outlook: Any) -> Tensor:
         return outlook.mean[: len(self.names)]
+
+
+def _unless_still(frame: Frame, moved: Callable[[], Any], resting: Any) -> Any:
+    """``moved()`` where time passes in the frame's step, and ``resting`` where it does not."""
+    if frame.steps.moves is False:
+        return resting
+    moving = frame.steps.moving
+    return moved() if moving is None else choose(moving, moved(), resting)
 
 
 def _set_leading(covariance: Tensor, columns: Tensor) -> None:

@@ -4,7 +4,7 @@ The state is kept as a regression on the weights, as in Friedland's two-stage fi
 a diagonal plus a low rank, as in LO-FI (Chang et al., 2023). Inside the functions here the batch is first.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -15,10 +15,11 @@ from hybridfilt.core.angles import wrap
 from hybridfilt.core.layout import batch_first, batch_last, join
 from hybridfilt.core.settings import Values, check_count
 from hybridfilt.filters.apbm.dense import APBM
-from hybridfilt.filters.base import Score
+from hybridfilt.filters.apbm.runaway import Restart
+from hybridfilt.filters.base import Score, choose
 from hybridfilt.filters.engine.series import Reading
 from hybridfilt.filters.gaussian.adaptation import Adaptation, Innovation
-from hybridfilt.filters.gaussian.filter import Belief, Frame, GaussianFilter, weigh
+from hybridfilt.filters.gaussian.filter import Belief, Frame, GaussianFilter
 from hybridfilt.filters.gaussian.smoother import Reversal
 from hybridfilt.models.functions import value_and_jacobian
 from hybridfilt.models.model import Model
@@ -37,6 +38,7 @@ class LowRankBelief(NamedTuple):
     variances: Tensor
     directions: Tensor  # U, (rank, W, ...)
     memory: Tensor | None
+    growth: Tensor  # see runaway.py
 
     @property
     def covariance(self) -> Tensor:
@@ -75,6 +77,7 @@ class LowRankAPBM(APBM):
         weight_noise: Values = 1e-6,
         weights: Values = None,
         adaptation: Adaptation | None = None,
+        frozen: Sequence[str] | None = None,
     ) -> None:
         super().__init__(
             model,
@@ -85,12 +88,22 @@ class LowRankAPBM(APBM):
             weight_noise=weight_noise,
             weights=weights,
             adaptation=adaptation,
+            frozen=frozen,
         )
         self.rank = check_count(rank, "rank")
         shape = (_PROBES, self._count + self._carried)
         signs = torch.randint(2, shape, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
         self._constant("_signs", 2 * signs - 1)
         self._follow(model)
+
+    def _linearizes(self) -> tuple[bool, bool]:
+        return True, False
+
+    def _resolution(self, epsilon: float, smoothing: bool) -> float:
+        return epsilon
+
+    def _covariance_cells(self) -> int:
+        return (self._carried + self.rank) * self._count
 
     def _learned_weights(self, belief: Any) -> Tensor:
         return belief.weights
@@ -107,11 +120,21 @@ class LowRankAPBM(APBM):
         covariance = covariance[:size, :size].expand(-1, -1, tracks)
         weights, variances = (
             batch_last(torch.atleast_1d(value), 1, 1).expand(count, tracks)
-            for value in (self._first_weights(), self.weight_variance)
+            for value in (self._first_weights(), self._if_free(self.weight_variance))
         )
         slope, directions = (batch_last(mean.new_zeros(tracks, rows, count), 2) for rows in (size, self.rank))
         past = mean[size:] if len(mean) > size else None
-        return LowRankBelief(mean[:size], covariance, 0 * covariance, slope, weights, variances, directions, past)
+        growth = torch.zeros_like(mean[: len(self.names)])
+        return LowRankBelief(
+            mean[:size], covariance, 0 * covariance, slope, weights, variances, directions, past, growth
+        )
+
+    def _restarted(self, belief: Any, restart: Restart) -> LowRankBelief:
+        copies, rank, none = self._carried // len(self.names), restart.due.ndim, belief.mean.new_zeros(())
+        variances = linalg.identity(self._carried, none, rank) * join([restart.variances] * copies, 0)
+        weights = (batch_last(value, 1, rank) for value in (self._first_weights(), self._if_free(self.weight_variance)))
+        fresh = (join([restart.state] * copies, 0), variances, none, none, *weights, none)
+        return LowRankBelief(*choose(restart.due, fresh, belief[: len(fresh)]), *belief[len(fresh) :])
 
     def _linearized(self, belief: LowRankBelief, frame: Frame) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The next mean, its Jacobian for the state, and the next ``B`` and ``C``, while the weights stand still."""
@@ -123,7 +146,8 @@ class LowRankAPBM(APBM):
         centre, offsets = batch_first(join([belief.mean, belief.weights], 0), 1), self._probes(belief)
         value, jacobian = value_and_jacobian(newest, centre, size)
         errors = newest(centre + offsets.movedim(-2, 0)) - value - (offsets @ jacobian.mT).movedim(-2, 0)
-        noise = frame.dynamics.noise + linalg.gram(wrap(batch_last(errors, 1), frame.dynamics.angles)) / len(errors)
+        missed = linalg.gram(wrap(batch_last(errors, 1), frame.dynamics.angles)) / len(errors)
+        noise = frame.dynamics.noise_at(belief.mean) + missed
         on_state, on_weights = batch_last(jacobian, 2).split([carried, self._count], 1)
         mean = self._shifted(belief.mean, wrap(batch_last(value, 1), frame.dynamics.angles))
         matrix = self._shifted(linalg.identity(carried, mean, mean.ndim - 1), on_state)
@@ -140,13 +164,15 @@ class LowRankAPBM(APBM):
         offsets = torch.cat([weights @ batch_first(belief.slope, 2).mT + state @ factor.mT, weights], -1)
         return torch.cat([offsets, -offsets], -2)
 
-    def _predict(self, belief: Any, frame: Frame) -> LowRankBelief:  # type: ignore[override]
+    def _prediction(self, belief: Any, frame: Frame) -> LowRankBelief:
         """With drift ``q``, ``B`` loses ``B q Σ⁻¹``, and ``C`` gains what ``B`` then no longer explains."""
+        if self._free is not None:  # a weight that was frozen on the way stays where it has come to
+            belief = belief._replace(variances=belief.variances * batch_last(self._free, 1, belief.mean.ndim - 1))
         mean, _, slope, conditional = self._linearized(belief, frame)
         slope, directions = batch_first(slope, 2), batch_first(belief.directions, 2)
         before, drift = (
             batch_first(belief.variances, 1).unsqueeze(-2),
-            torch.atleast_1d(self.weight_noise)[..., None, :],
+            self._if_free(self.weight_noise)[..., None, :],
         )
         after = before + drift
         kept = (before + (after == 0)) / (after + (after == 0))
@@ -163,17 +189,18 @@ class LowRankAPBM(APBM):
             batch_last(after.squeeze(-2), 1),
             batch_last(directions, 2),
             self._remembered(belief),
+            belief.growth,
         )
 
     def _update(self, belief: Any, frame: Frame, reading: Reading) -> tuple[LowRankBelief, Score]:  # type: ignore[override]
         """Update the state as if the weights were known; what it could not explain then informs the weights."""
         seen, frame = self._see(belief, frame, reading)
-        _, residual, noise, score = weigh(seen, frame, reading, frame.sensor.noise)
+        _, residual, noise, score, observed = self._weigh(belief, seen, frame, reading, frame.sensor.noise)
         inputs = seen.jacobian.shape[1]
         given = seen._replace(
             prior=belief.conditional, across=linalg.matmul(seen.jacobian, belief.conditional[:inputs])
         )
-        whitening = Innovation(residual, given.covariance(None), noise, noise, reading.observed).whitened(noise)[0]
+        whitening = Innovation(residual, given.covariance(None), noise, noise, observed).whitened(noise)[0]
         gain, effect = whitening.divide(given.cross()), linalg.matmul(seen.jacobian, belief.slope[:inputs])
         slope = batch_first(linalg.matmul(gain, effect, belief.slope, -1), 2)
 
@@ -197,12 +224,10 @@ class LowRankAPBM(APBM):
             batch_last(variances.squeeze(-2), 1),
             batch_last(directions, 2),
             belief.memory,
+            belief.growth,
         ), score
 
-    def _step(self, belief: Any, frame: Frame, reading: Reading) -> tuple[Any, Score]:
-        return self._update(self._predict(belief, frame), frame, reading)
-
-    def _reverse(self, belief: Any, frame: Frame) -> Reversal:
+    def _reversal(self, belief: Any, frame: Frame) -> Reversal:
         mean, matrix, slope, conditional = self._linearized(belief, frame)
         variances, directions = batch_first(belief.variances, 1).unsqueeze(-2), batch_first(belief.directions, 2)
         spread = batch_last(_times_covariance(batch_first(slope, 2), variances, directions).mT, 2)

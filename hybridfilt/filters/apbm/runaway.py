@@ -5,10 +5,28 @@ although measurements arrive, until it swamps the rest. The test is a running su
 step, less an allowance. It has no units, and the polynomial growth of an unmeasured random walk never trips it.
 """
 
+from typing import NamedTuple
+
+import torch
 from torch import Tensor
 
 _ALLOWANCE = 0.05  # of the log-variance in a step
-LIMIT = 20.0
+_LIMIT = 20.0
+
+
+class Restart(NamedTuple):
+    """Which tracks are ``due`` to start afresh, from which ``state`` and ``variances``, and the growth to carry on."""
+
+    due: Tensor
+    state: Tensor
+    variances: Tensor
+    growth: Tensor
+
+
+def restart(growth: Tensor, state: Tensor, variances: Tensor, prior_mean: Tensor) -> Restart:
+    """A component that has run far goes back to the prior's mean, and each variance to what it was before."""
+    due = growth.amax(0) > _LIMIT
+    return Restart(due, torch.where(growth > _LIMIT / 2, prior_mean, state), variances * (-growth).exp(), growth * ~due)
 
 
 def added_growth(growth: Tensor, before: Tensor, after: Tensor, observed: Tensor | None) -> Tensor:

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from hybridfilt.core.layout import join, tree_map
-from hybridfilt.filters.base import Filter
 from hybridfilt.filters.engine.runner import Walk
 from hybridfilt.filters.engine.series import Series, blocks, during
+from hybridfilt.filters.hooks import Hooks
 
 _WIDE = 30_000  # from this many numbers in a step, batching over time gains nothing
 
@@ -39,7 +39,7 @@ def goes_on(series: Series) -> Tensor:
 
 
 def walk_back(
-    estimator: Filter, smoother: Smoother, last: Any, filtered: Any, series: Series, eagerly: Callable | None = None
+    estimator: Hooks, smoother: Smoother, last: Any, filtered: Any, series: Series, eagerly: Callable | None = None
 ) -> tuple[Any, Any]:
     """The carry after the first step, and the record of all steps."""
     runner, follows, next_steps = estimator._runner, goes_on(series), series.later(1, slice(0, series.length))

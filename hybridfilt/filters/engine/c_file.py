@@ -8,8 +8,9 @@ import torch
 from hybridfilt import native
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.part import reference_tensor
-from hybridfilt.filters.base import Filter, take_step
+from hybridfilt.filters.base import Filter
 from hybridfilt.filters.engine.runner import framed
+from hybridfilt.filters.engine.walks import take_step
 from hybridfilt.models.model import check_tracks
 from hybridfilt.models.steps import lay_out
 
@@ -76,7 +77,7 @@ def c_file(estimator: Filter, name: str, inputs: int) -> str:
     check_tracks(estimator, 1)
     measurement, control = like.new_ones(estimator._measurement_size, 1), like.new_ones(inputs) if inputs else None
     estimator.step(measurement[:, 0], control=control)  # a mistake in the arguments gets its own message here
-    given = (lay_out(1.0, control, (1,), like), measurement)
+    given = (lay_out(like.new_ones(()), control, (1,), like), measurement)
     try:
         step = native.CStep(functools.partial(framed, take_step, estimator), estimator._initial(1), given)
         sources = ["dt", *["control[{}]"] * bool(inputs), "measurement[{}]"]

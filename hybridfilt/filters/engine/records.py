@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from hybridfilt.core.errors import FilterWarning
+from hybridfilt.core.layout import batch_first, batch_last
+from hybridfilt.core.quaternions import normalized, tangent_covariance
 from hybridfilt.filters.engine.series import can_inspect, sums_to_finite
 
 Record = dict[str, Any]  # batch-last tensors by the name of a result's field
@@ -21,6 +23,24 @@ def public(leaf: Tensor, tracks: int | None, timed: bool = False) -> Tensor:
     """Turn ``(*event, [time,] tracks)`` into ``([tracks,] [time,] *event)``, without a copy."""
     leaf = leaf.movedim(-2, 0) if timed else leaf
     return leaf.squeeze(-1) if tracks is None else leaf.expand(*leaf.shape[:-1], tracks).movedim(-1, 0)
+
+
+def with_unit_quaternion(record: Record, first: int | None) -> Record:
+    """``record`` with the quaternion that starts at component ``first`` brought to unit length in every state.
+
+    Within a filter an update moves it off the sphere a little, and the next step normalises it.
+    """
+    if first is None:
+        return record
+    unit = {}
+    for prefix in ("", "predicted_"):
+        if f"{prefix}covariance" in record:
+            mean, covariance = batch_first(record[f"{prefix}mean"], 1), batch_first(record[f"{prefix}covariance"], 2)
+            unit[f"{prefix}covariance"] = batch_last(tangent_covariance(mean, covariance, first), 2)
+    for key, axis in (("mean", 0), ("predicted_mean", 0), ("forecast", 0), ("paths", 1)):
+        if key in record:
+            unit[key] = normalized(record[key].movedim(axis, -1), first).movedim(-1, axis)
+    return record | unit
 
 
 def failures(record: Record) -> Tensor:

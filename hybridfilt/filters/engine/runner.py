@@ -1,7 +1,7 @@
 """How a filter's loops run: natively, eagerly, or step by step through `torch.compile`."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -46,11 +46,15 @@ class Runner(native.Unread):
 
     Attributes:
         stream: the compiled step of the latest stream, if there is one.
+        checked: the checks and warnings that are made only once, and have been.
+        history_bytes: about how much autograd history the filter's calls have made.
     """
 
     def __init__(self, forced: bool = False, options: dict[str, Any] | None = None) -> None:
         self.forced, self._options = forced, options
         self.stream: Any = None
+        self.checked: set[Hashable] = set()
+        self.history_bytes = 0
         self._compiled: dict[Function, Function] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:

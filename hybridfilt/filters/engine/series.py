@@ -9,7 +9,7 @@ from torch import Tensor
 
 from hybridfilt import native
 from hybridfilt.core.errors import InputError
-from hybridfilt.core.layout import tree_map
+from hybridfilt.core.layout import tree_leaves, tree_map
 from hybridfilt.core.settings import Values, as_tensor
 from hybridfilt.models.steps import Steps, lay_out, validated
 
@@ -25,6 +25,10 @@ class Reading(NamedTuple):
     def with_axis(self) -> "Reading":
         """Add a shared batch axis before the tracks, for modes or particles."""
         return tree_map(lambda leaf: leaf.unsqueeze(-2), self)
+
+    def where_measured(self, values: Tensor) -> Tensor:
+        """``values``, with NaN for the components that are missing."""
+        return values if self.observed is None else torch.where(self.observed > 0, values, torch.nan)
 
 
 def read(values: Tensor) -> Reading:
@@ -57,13 +61,19 @@ class Series(NamedTuple):
         return Series(readings, self.steps.during(times), lengths)
 
     def later(self, ahead: int, times: slice) -> Steps:
-        """For each row in ``times``, the step ``ahead`` steps later."""
-        if self.onward is None and self.steps.constant:
-            return self.steps
-        steps, count = (self.steps, self.length) if self.onward is None else (self.onward, self.length + 1)
+        """For each row in ``times``, the step ``ahead`` steps later, for predicting alone."""
+        steps = self.steps.unmeasured()
+        if self.onward is None and steps.constant:
+            return steps
+        steps, count = (steps, self.length) if self.onward is None else (self.onward, self.length + 1)
         return steps.during(
             (torch.arange(times.start, times.stop, device=steps.dt.device) + ahead).clamp_max(count - 1)
         )
+
+    def measured(self) -> Tensor:
+        """The measurements ``(tracks, time, m)``, with NaN for those that are missing."""
+        values, observed = self.readings
+        return (values if observed is None else values.masked_fill(observed == 0, torch.nan)).permute(2, 1, 0)
 
     def reading(self, time: int) -> Reading:
         values, observed = self.readings
@@ -119,7 +129,7 @@ def _shared(steps: Steps) -> Steps:
     for axis in (-1, -2):
         if not dt.requires_grad and (dt == dt.narrow(axis, 0, 1)).all():
             dt = dt.narrow(axis, 0, 1)
-    return Steps(dt, steps.control)
+    return steps._replace(dt=dt)
 
 
 def _checked_lengths(lengths: Values, tracks: int, length: int, like: Tensor) -> Tensor:
@@ -135,6 +145,11 @@ def blocks(length: int, cells_per_step: int, cells: int = 400_000) -> list[slice
     """Cut time into blocks that are large enough to batch and small enough to stay in the cache."""
     size = max(1, cells // max(cells_per_step, 1))
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]
+
+
+def cells_of(belief: Any) -> int:
+    """How many numbers a belief holds for one track."""
+    return sum(leaf.numel() // leaf.shape[-1] for leaf in tree_leaves(belief))
 
 
 def during(tree: Any, times: slice | int) -> Any:

@@ -4,6 +4,7 @@ import functools
 import math
 import threading
 from dataclasses import fields
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,12 @@ from torch import Tensor
 from hybridfilt import native
 from hybridfilt.core.layout import tree_map
 from hybridfilt.core.settings import Values
+from hybridfilt.core.upkeep import changeable_tensors
 from hybridfilt.filters.engine.records import public
 from hybridfilt.filters.engine.runner import Walk, framed
 from hybridfilt.filters.results import Estimate, State
+
+_MARKS = attrgetter("_version", "requires_grad")
 
 
 class PackedState(State):
@@ -64,16 +68,19 @@ class CompiledStream:
 
     def __init__(self, estimator: Any, walk: Walk, tracks: int | None) -> None:
         assert walk.steps is not None
-        step, inputs = functools.partial(framed, walk.step, estimator), (walk.steps.at(0), walk.inputs[:, 0])
+        steps = walk.steps.at(0)._replace(moves=None)  # a later dt may be 0
+        step, inputs = functools.partial(framed, walk.step, estimator), (steps, walk.inputs[:, 0])
         self._stream = stream = native.Stream(
             step, walk.carry, inputs, tracks or 1, lambda record: tree_map(lambda leaf: public(leaf, tracks), record)
         )
-        (dt, control), values = stream.inputs
+        (dt, control, *_), values = stream.inputs
         self._values = values[:, 0] if tracks is None else values.T
         self._dt, self._control = dt[0], None if control is None else control.T
         self._estimator, self._tracks, self._lock = estimator, tracks, threading.Lock()
         self._estimate_type = _packed_type(estimator._estimate_type, tuple(stream.outputs))
-        self._labels = {"names": estimator.names, "angles": estimator.angles}
+        self._labels = estimator._labels()
+        self._settings = changeable_tensors(estimator)
+        self._marks = list(map(_MARKS, self._settings))
         self.first = self._advance(stream.start)
 
     def step(self, estimator: Any, measurement: Values, state: Any, dt: Values, control: Values) -> Estimate | None:
@@ -81,6 +88,8 @@ class CompiledStream:
         if type(state) is not PackedState or estimator is not self._estimator or state.tracks != self._tracks:
             return None
         if not (state.stream is stream or state.stream.layout == stream.layout) or not stream.holds():
+            return None
+        if self._marks != list(map(_MARKS, self._settings)):  # the ordinary step checks them again
             return None
         with self._lock:
             return self._advance(state.memory) if self._take(measurement, dt, control) else None
@@ -125,6 +134,8 @@ def _as_array(values: Values) -> np.ndarray | None:
             array = values.numpy()
         elif type(values) in (np.ndarray, np.float64, int, list, tuple):
             array = np.asarray(values)
+            if array.ndim > 1 and array is not values and any(map(np.ma.isMaskedArray, values)):
+                return None
         else:
             return None
     except (RuntimeError, TypeError, ValueError):

@@ -52,7 +52,7 @@ class Adaptation(Part):
 
     def forward(self, innovation: Innovation, distance: Tensor) -> Tensor:
         """The noise to use, given ``distance``, which is ``γ`` under ``innovation.noise``."""
-        return innovation.noise * self.factor(distance, _look_up(self._thresholds, innovation))
+        return innovation.noise * self.factor(distance, threshold_for(self._thresholds, innovation))
 
     def factor(self, distance: Tensor, threshold: Tensor) -> Tensor:
         """The multiple of the noise for ``γ`` and ``χ²``. Write this for a factor of your own."""
@@ -64,7 +64,7 @@ def _quantiles(confidence: float) -> Tensor:
     return chi_square_quantile(confidence, torch.arange(MOST_COMPONENTS + 1).clamp_min(1))
 
 
-def _look_up(thresholds: Tensor, innovation: Innovation) -> Tensor:
+def threshold_for(thresholds: Tensor, innovation: Innovation) -> Tensor:
     if len(innovation.residual) > MOST_COMPONENTS:
         raise InputError(f"adaptive factors handle sensors of up to {MOST_COMPONENTS} components")
     size, observed = len(innovation.residual), innovation.observed
@@ -96,7 +96,7 @@ class PHuber(Adaptation):
         self._constant("_rejections", _quantiles(reject).clone())
 
     def forward(self, innovation: Innovation, distance: Tensor) -> Tensor:
-        noise, rejected = super().forward(innovation, distance), distance > _look_up(self._rejections, innovation)
+        noise, rejected = super().forward(innovation, distance), distance > threshold_for(self._rejections, innovation)
         return torch.where(rejected, (innovation.spread + noise) * 1e12, noise)  # finite, so that a bank can weigh it
 
     def factor(self, distance: Tensor, threshold: Tensor) -> Tensor:
@@ -132,7 +132,7 @@ class Mahalanobis(Adaptation):
         if self.floor and innovation.nominal is not noise:
             noise = innovation.nominal
             distance = innovation.whitened(noise)[1]
-        excess = (distance / _look_up(self._thresholds, innovation) - 1).clamp_min(0)
+        excess = (distance / threshold_for(self._thresholds, innovation) - 1).clamp_min(0)
         return torch.addcmul(noise, excess, innovation.spread + noise)
 
 

@@ -4,53 +4,85 @@ from typing import Any
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.layout import join, tree_map
+from hybridfilt.core.overrides import is_users
 from hybridfilt.filters.base import Describe
 from hybridfilt.filters.engine.records import Record
 from hybridfilt.filters.engine.series import Series, during
 from hybridfilt.filters.gaussian.adaptation import Adaptation
 from hybridfilt.filters.gaussian.filter import GaussianFilter
-from hybridfilt.filters.gaussian.parallel import chunk_starts, fold, has_noisy_sensor, unfold
+from hybridfilt.filters.gaussian.parallel import chunk_starts, chunks_meet, fold, has_noisy_sensor, unfold
 from hybridfilt.models.dynamics.base import AffineDynamics
 from hybridfilt.models.model import Model
-from hybridfilt.models.sensors.gaussian import LinearSensor
+
+_FEWEST_SCANNED = 128  # steps
+_STEP_HOOKS = ("_step", "_predict", "_update", "_project", "_see", "_weigh", "_condition", "_posterior")
 
 
 class ExtendedKalmanFilter(GaussianFilter):
     """Linearises the model at the current mean, by autograd unless the model has its own Jacobians."""
+
+    _stacks = True
 
 
 class KalmanFilter(GaussianFilter):
     """The exact filter of a linear model.
 
     Args:
-        parallel: whether the eager loop filters long sequences of few tracks in parallel over time, which gives the
-            same result to rounding. It applies to models with sensor noise, and without angles or an adaptation.
+        parallel: whether the eager loop filters long sequences of few tracks in parallel over time. It applies to
+            plain models with sensor noise. The result is checked against the sequential recursion, which takes over
+            wherever the two differ, as they can after a vague prior.
     """
+
+    _stacks = _needs_linear_model = True
 
     def __init__(self, model: Model, *, adaptation: Adaptation | None = None, parallel: bool = True) -> None:
         super().__init__(model, adaptation=adaptation)
-        for part, linear in ((model.dynamics, AffineDynamics), (model.sensor, LinearSensor)):
-            if not isinstance(part, linear):
-                raise InputError(
-                    f"KalmanFilter needs a linear model, and {type(part).__name__} is not; use CubatureFilter"
-                )
+        check_linear(model, "KalmanFilter")
         self.parallel = parallel
 
     def _scans(self, series: Series) -> bool:
-        plain = self.adaptation is None and not self.angles and not self.model.sensor.angles
-        narrow = series.tracks * self.model.dynamics.state_size**2 <= 1024
-        return self.parallel and plain and narrow and series.length >= 128 and has_noisy_sensor(self.model, series)
+        dynamics, sensor = self.model.dynamics, self.model.sensor
+        narrow = series.tracks * dynamics.state_size**2 <= 1024
+        if not (self.parallel and narrow and series.length >= _FEWEST_SCANNED):
+            return False
+        adapts = self.adaptation is not None or sensor._limits() or any(is_users(self, hook) for hook in _STEP_HOOKS)
+        affine = all(
+            part._uses_matrices() and not (part.angles or part._noise_reads_state()) for part in (dynamics, sensor)
+        )
+        return affine and not adapts and has_noisy_sensor(self.model, series)
 
     def _eager_loop(self, belief: Any, series: Series, describe: Describe) -> tuple[Any, Record]:
-        """Cut time into chunks, find the belief at the start of each by a scan, and filter the chunks as a batch."""
+        """In chunks where that is accurate. Where it is not, ever longer leading parts go step by step."""
         if series.lengths is not None or not self._scans(series):
             return super()._eager_loop(belief, series, describe)
+        records, done, lead = [], 0, _FEWEST_SCANNED // 4
+        while done < series.length:
+            rest = series.during(slice(done, series.length))
+            found = self._in_chunks(belief, rest, describe) if rest.length >= _FEWEST_SCANNED else None
+            if found is None:
+                count = rest.length if rest.length < lead + _FEWEST_SCANNED else lead
+                found, lead = (*super()._eager_loop(belief, rest.during(slice(0, count)), describe), count), 4 * lead
+            belief, done = found[0], done + found[2]
+            records.append(found[1])
+        return belief, tree_map(lambda *leaves: join(leaves, -2), *records)
+
+    def _in_chunks(self, belief: Any, series: Series, describe: Describe) -> tuple[Any, Record, int] | None:
+        """Cut time into chunks, find the belief at the start of each by a scan, and filter the chunks as a batch.
+
+        Returns the last belief, the record and its length; or None if a chunk does not end where the next starts.
+        """
         chunks = fold(series)
         starts = chunk_starts(belief, chunks, self._frames(chunks.steps))
         ends, record = super()._eager_loop(starts, chunks, describe)
-        belief, record, done = during(ends, -1), tree_map(unfold, record), chunks.length * starts.mean.shape[-2]
-        if done == series.length:
-            return belief, record
-        rest = Series(during(series.readings, slice(done, None)), series.steps.during(slice(done, None)))
-        belief, tail = super()._eager_loop(belief, rest, describe)
-        return belief, tree_map(lambda head, end: join([head, end], -2), record, tail)
+        if not chunks_meet(starts, ends):
+            return None
+        return during(ends, -1), tree_map(unfold, record), chunks.length * starts.mean.shape[-2]
+
+
+def check_linear(model: Model, name: str) -> None:
+    """Raise an error unless the parts are of linear classes. A subclass's own methods are tried at the first call."""
+    dynamics, sensor = model.dynamics, model.sensor
+    moves_linearly = isinstance(dynamics, AffineDynamics) and not dynamics.quaternion
+    for part, linear in ((dynamics, moves_linearly), (sensor, sensor._is_linear())):
+        if not linear:
+            raise InputError(f"{name} needs a linear model, and {type(part).__name__} is not; use CubatureFilter")

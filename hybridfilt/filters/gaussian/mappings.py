@@ -6,18 +6,24 @@ from torch import Tensor
 
 from hybridfilt.core import linalg
 from hybridfilt.core.layout import batch_first, batch_last, join
-from hybridfilt.models.dynamics.base import AffineDynamics, Dynamics
-from hybridfilt.models.sensors.gaussian import LinearSensor, Sensor
-from hybridfilt.models.steps import Steps
+from hybridfilt.models.sensors.gaussian import Limit
+from hybridfilt.models.steps import public_steps
+
+__all__ = ["AffineMapping", "Mapping", "PartMapping", "as_matrix", "public_steps", "stack_mappings"]
 
 
 class Mapping:
     """``y = g(x) + noise``. ``angles`` marks the angles of ``y``."""
 
     locate: Callable[[Tensor, Tensor], Tensor] | None = None  # a sensor's `locate`, if it is to be used
+    noise_of: Callable[[Tensor], Tensor] | None = None  # for a noise that depends on ``x``; ``noise`` is then NaN
+    limits: tuple[Limit, ...] = ()  # a sensor's gates
 
     def __init__(self, noise: Tensor, angles: Tensor | None) -> None:
         self.noise, self.angles = noise, angles
+
+    def noise_at(self, point: Tensor) -> Tensor:
+        return self.noise if self.noise_of is None else self.noise_of(point)
 
     def __call__(self, point: Tensor) -> Tensor:
         """``g(x)``. The point may have more batch axes than the step."""
@@ -66,7 +72,7 @@ class PartMapping(Mapping):
 
     def linearize(self, point: Tensor) -> tuple[Tensor, Tensor]:
         value, jacobian = self._linearization(batch_first(point[: self._inputs], 1))
-        jacobian = linalg.pad(_matrix(jacobian, point.ndim - 1), value.shape[-1], len(point))
+        jacobian = linalg.pad(as_matrix(jacobian, point.ndim - 1), value.shape[-1], len(point))
         return batch_last(value, 1).contiguous(), jacobian
 
 
@@ -76,8 +82,15 @@ class StackedMapping(Mapping):
     def __init__(self, members: Sequence[Mapping]) -> None:
         super().__init__(join([member.noise for member in members], -2), members[0].angles)
         self._members = members
-        if members[0].locate is not None:  # then all have it
+        self.limits = members[0].limits  # stacked members have the same gates, and all or none relinearise
+        if members[0].locate is not None:
             self.locate = self._locate
+        if any(member.noise_of is not None for member in members):
+            self.noise_of = self._noise_of
+
+    def _noise_of(self, point: Tensor) -> Tensor:
+        pairs = zip(self._members, point.split(1, -2), strict=True)
+        return join([member.noise_at(part) for member, part in pairs], -2)
 
     def _locate(self, measurement: Tensor, state: Tensor) -> Tensor:
         pairs = zip(self._members, measurement.split(1, -2), state.split(1, -2), strict=True)
@@ -96,59 +109,18 @@ def stack_mappings(members: Sequence[Mapping]) -> Mapping:
     if all(member is members[0] for member in members):
         return members[0]
     affine = [member for member in members if isinstance(member, AffineMapping)]
+    apart = StackedMapping(members)
     if len(affine) < len(members):
-        return StackedMapping(members)
+        return apart
     offset = None
     if any(member.offset is not None for member in affine):
         offset = join([0 * member.matrix[:, 0] if member.offset is None else member.offset for member in affine], -2)
-    matrix, noise = join([member.matrix for member in affine], -2), join([member.noise for member in affine], -2)
-    return AffineMapping(matrix, offset, noise, affine[0].angles)
+    stacked = AffineMapping(join([member.matrix for member in affine], -2), offset, apart.noise, apart.angles)
+    stacked.noise_of, stacked.limits = apart.noise_of, apart.limits
+    return stacked
 
 
-def _matrix(matrix: Tensor, batch_rank: int) -> Tensor:
+def as_matrix(matrix: Tensor, batch_rank: int) -> Tensor:
+    """A model's matrix with the batch last; in memory too if it is small."""
     matrix = batch_last(matrix, 2, batch_rank)
     return matrix.contiguous() if matrix.shape[1] <= linalg.SMALL else matrix
-
-
-def public_steps(steps: Steps) -> tuple[Tensor, Tensor | None]:
-    """``dt`` and ``control`` as a model takes them."""
-    return batch_first(steps.dt, 1), None if steps.control is None else batch_first(steps.control, 1)
-
-
-def dynamics_mapping(dynamics: Dynamics, steps: Steps) -> Mapping:
-    (dt, control), rank, size = public_steps(steps), steps.batch_rank, dynamics.state_size
-    noise = linalg.pad(_matrix(dynamics.covariance(dt, control), rank), size, size)
-    if isinstance(dynamics, AffineDynamics):
-        matrix, offset = dynamics.matrices(dt, control)
-        offset = None if offset is None else batch_last(offset, 1, rank).contiguous()
-        return AffineMapping(_matrix(matrix, rank), offset, noise, dynamics._angle_mask)
-    return PartMapping(
-        lambda state: dynamics.advance(state, dt, control),
-        lambda state: dynamics.linearize(state, dt, control),
-        size,
-        noise,
-        dynamics._angle_mask,
-    )
-
-
-def sensor_mapping(sensor: Sensor, steps: Steps, inputs: int, state_size: int) -> Mapping:
-    """The sensor reads the first ``inputs`` of ``state_size`` components."""
-    control, rank = public_steps(steps)[1], steps.batch_rank
-    noise = _matrix(sensor.covariance(control), rank)
-    if isinstance(sensor, LinearSensor):
-        matrix = linalg.pad(_matrix(sensor.matrix, rank), sensor.size, state_size)
-        return AffineMapping(matrix, None, noise, sensor._angle_mask)
-
-    def locate(measurement: Tensor, state: Tensor) -> Tensor:
-        moved = sensor.locate(batch_first(measurement, 1), batch_first(state[:inputs], 1))
-        return join([batch_last(moved, 1), state[inputs:]], 0)
-
-    mapping = PartMapping(
-        lambda state: sensor(state, control),
-        lambda state: sensor.linearize(state, control),
-        inputs,
-        noise,
-        sensor._angle_mask,
-    )
-    mapping.locate = locate if sensor.relinearize else None
-    return mapping

@@ -11,15 +11,17 @@ import torch
 from torch import Tensor
 
 from hybridfilt.core import linalg
-from hybridfilt.core.layout import join, tree_map
+from hybridfilt.core.layout import batch_last, join, tree_map
 from hybridfilt.core.linalg import matmul, matvec, transpose
 from hybridfilt.core.scan import associative_scan
 from hybridfilt.filters.engine.series import Series, can_inspect, during
 from hybridfilt.filters.gaussian.adaptation import Innovation
 from hybridfilt.filters.gaussian.filter import Belief, Frame
-from hybridfilt.filters.gaussian.mappings import public_steps
 from hybridfilt.filters.gaussian.projections import linearized
 from hybridfilt.models.model import Model
+from hybridfilt.models.steps import public_steps
+
+_TOLERANCE = 1e-6  # in standard deviations
 
 
 class Summary(NamedTuple):
@@ -34,8 +36,10 @@ def has_noisy_sensor(model: Model, series: Series) -> bool:
     """An exact measurement has infinite information, which a summary cannot hold. Nor can float32 hold its range."""
     if not can_inspect(series.readings.values) or series.readings.values.dtype != torch.float64:
         return False
-    noise = model.sensor.covariance(public_steps(series.steps)[1])
-    return not torch.linalg.cholesky_ex(noise).info.any()
+    noise = series.steps.sensor_noise
+    if noise is None:
+        noise = batch_last(model.sensor.covariance(public_steps(series.steps)[1]), 2)
+    return bool(linalg.whiten(noise.detach()).scales.all())
 
 
 def fold(series: Series) -> Series:
@@ -67,6 +71,15 @@ def chunk_starts(belief: Belief, chunks: Series, frames: Callable[[int], Frame])
     elements = tree_map(lambda head, rest: join([head, rest], -2), first, during(summaries, slice(0, count - 1)))
     starts = associative_scan(_compose, elements)
     return Belief(origin + starts.mean, starts.covariance)
+
+
+@torch.no_grad()
+def chunks_meet(starts: Belief, ends: Belief) -> bool:
+    """Whether the recursion ends each chunk where the scan starts the next, in every direction of the state."""
+    start, end = during(starts, slice(1, None)), during(ends, slice(0, -1))
+    whitening = linalg.whiten(end.covariance).matrix
+    gaps = matvec(whitening, start.mean - end.mean), linalg.sandwich(whitening, start.covariance - end.covariance)
+    return all(bool((gap.abs() <= _TOLERANCE).all()) for gap in gaps)
 
 
 def _summarize(origin: Tensor, chunks: Series, frames: Callable[[int], Frame]) -> Summary:

@@ -14,21 +14,21 @@ from hybridfilt.filters.gaussian.projections import FactorProjection, LinearProj
 LIMIT = 10.0  # standard deviations of the sensor by which an update may end off its own linear model
 
 
-def relinearized(projection: Projection, mean: Tensor, sensor: Mapping, reading: Reading) -> Projection:
+def relinearized(projection: Projection, mean: Tensor, sensor: Mapping, noise: Tensor, reading: Reading) -> Projection:
     """``projection`` where it holds over the update's step, and elsewhere the tangent at the measured position.
 
     The result's mean is on the measurement's own turn of any angle, so its residual must not be wrapped again.
     """
     assert sensor.locate is not None
     residual = wrap(reading.values - projection.mean, sensor.angles)
-    innovation = Innovation(residual, projection.covariance(None), sensor.noise, sensor.noise, reading.observed)
-    whitening = innovation.whitened(sensor.noise)[0].matrix
+    innovation = Innovation(residual, projection.covariance(None), noise, noise, reading.observed)
+    whitening = innovation.whitened(noise)[0].matrix
     weights = linalg.matvec(linalg.transpose(whitening), linalg.matvec(whitening, residual))
     linear = projection if isinstance(projection, LinearProjection) else None
     mean = mean if linear is None else mean[: linear.jacobian.shape[1]]
     reached = sensor(mean + linalg.matvec(projection.cross()[: len(mean)], weights))
-    miss = wrap(reached - reading.values, sensor.angles) + linalg.matvec(sensor.noise, weights)
-    failed = (miss.square() > LIMIT**2 * linalg.diagonal(sensor.noise)).any(0)
+    miss = wrap(reached - reading.values, sensor.angles) + linalg.matvec(noise, weights)
+    failed = (miss.square() > LIMIT**2 * linalg.diagonal(noise)).any(0)
     if reading.observed is not None:
         failed = failed & (reading.observed.amin(0) > 0)
 

@@ -16,11 +16,11 @@ from hybridfilt.core.settings import MATRIX, Values
 from hybridfilt.filters.base import Score
 from hybridfilt.filters.engine.series import Reading
 from hybridfilt.filters.gaussian.adaptation import Adaptation, Innovation
-from hybridfilt.filters.gaussian.filter import Belief, Frame, GaussianFilter
-from hybridfilt.filters.gaussian.mappings import public_steps
+from hybridfilt.filters.gaussian.filter import Belief, Frame, GaussianFilter, settled
 from hybridfilt.filters.gaussian.projections import LinearProjection
 from hybridfilt.models.dynamics.base import LinearDynamics
 from hybridfilt.models.model import Model
+from hybridfilt.models.steps import public_steps
 
 _GRID, _ROUNDS, _REACH = 17, 7, 14.0  # the search for log(λ / λ₀ - 1) in ±_REACH narrows eightfold each round
 
@@ -56,6 +56,9 @@ class RobustFilter(GaussianFilter):
         margin: sets ``λ = (1 + margin) ‖Mᵀ Hᵀ R⁻¹ H M‖``. None searches for the ``λ`` of the exact min-max solution.
     """
 
+    _stacks = True
+    _why_inseparable = "the robust filter's prediction depends on what is measured"
+
     def __init__(
         self,
         model: Model,
@@ -85,11 +88,13 @@ class RobustFilter(GaussianFilter):
     def _step(self, belief: Any, frame: Frame, reading: Reading) -> tuple[Belief, Score]:
         moved, transition = frame.dynamics.linearize(belief.mean)
         expected, sensitivity = frame.sensor.linearize(moved)
-        noise = frame.sensor.noise
+        noise, added = frame.sensor.noise_at(moved), frame.dynamics.noise_at(belief.mean)
         seen = matmul(sensitivity, batch_last(self.uncertainty.effect, 2, moved.ndim - 1))  # H M
+        if (moving := frame.steps.moving) is not None:  # where no time passes, the dynamics cannot be wrong
+            seen = seen * moving
         whitening = linalg.whiten(noise if reading.observed is None else noise * linalg.outer(reading.observed))
         least = _largest_eigenvalue(linalg.gram(transpose(matmul(whitening.matrix, seen))))
-        parts = (belief, transition, frame.dynamics.noise, self._couplings(frame), seen, noise)
+        parts = (belief, transition, added, self._couplings(frame, belief.mean, added), seen, noise)
         if self.margin is None:
             residual = wrap(reading.values - expected, frame.sensor.angles)
             strength = _search(least, parts, sensitivity, residual, reading.observed)
@@ -99,20 +104,21 @@ class RobustFilter(GaussianFilter):
         predicted = Belief(wrap(moved + shift, frame.dynamics.angles), covariance)
         across = matmul(sensitivity, covariance)
         projection = LinearProjection(expected + matvec(sensitivity, shift), sensitivity, covariance, across)
-        return self._condition(predicted, projection, frame, reading, reduced)
+        return self._condition(predicted, *settled(projection, predicted.mean, frame, reading), reading, reduced)
 
-    def _couplings(self, frame: Frame) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    def _couplings(self, frame: Frame, mean: Tensor, added: Tensor) -> tuple[Tensor, Tensor | None, Tensor | None]:
         """``E_f``, ``E_g Q Gᵀ`` and ``E_g Q E_gᵀ``."""
         rank, dynamics = frame.steps.batch_rank, self.model.dynamics
         of_state = batch_last(self.uncertainty.state, 2, rank)
-        if self.uncertainty.noise is None:
+        if self.uncertainty.noise is None or frame.steps.moves is False:
             return of_state, None, None
         of_noise = batch_last(self.uncertainty.noise, 2, rank)
         if isinstance(dynamics, LinearDynamics) and dynamics.noise_gain is not None:
-            weighted = matmul(of_noise, batch_last(dynamics._noise_matrix(*public_steps(frame.steps)), 2, rank))
+            own = dynamics._noise_matrix(*public_steps(frame.steps), batch_first(mean, 1))
+            weighted = matmul(of_noise, batch_last(own, 2, rank))
             across = matmul(weighted, transpose(batch_last(dynamics.noise_gain, 2, rank)))
         else:
-            across = weighted = matmul(of_noise, frame.dynamics.noise)
+            across = weighted = matmul(of_noise, added)
         return of_state, across, matmul(weighted, transpose(of_noise))
 
 

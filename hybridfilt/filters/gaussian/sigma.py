@@ -11,7 +11,7 @@ from hybridfilt.core.errors import InputError
 from hybridfilt.filters.base import Score
 from hybridfilt.filters.engine.series import Reading
 from hybridfilt.filters.gaussian.adaptation import Adaptation
-from hybridfilt.filters.gaussian.filter import Frame, GaussianFilter, weigh
+from hybridfilt.filters.gaussian.filter import Frame, GaussianFilter
 from hybridfilt.filters.gaussian.mappings import AffineMapping, Mapping
 from hybridfilt.filters.gaussian.projections import CUBATURE, FactorProjection, Projection, SigmaRule
 from hybridfilt.models.model import Model
@@ -21,6 +21,7 @@ class CubatureFilter(GaussianFilter):
     """The cubature Kalman filter of Arasaratnam and Haykin (2009): ``2 n`` points of equal weight, and no tuning."""
 
     _rule = CUBATURE
+    _stacks = True
 
     def _kind(self) -> Hashable:
         return super()._kind(), self._rule
@@ -33,6 +34,8 @@ class CubatureFilter(GaussianFilter):
 
 class UnscentedFilter(CubatureFilter):
     """The scaled unscented filter, whose points lie ``alpha √(n + kappa)`` standard deviations from the mean."""
+
+    _stacks = True
 
     def __init__(
         self,
@@ -50,7 +53,10 @@ class UnscentedFilter(CubatureFilter):
                 f"covariances stay positive only for alpha > 0, kappa > -{size} and beta ≥ -alpha² kappa / {size}"
             )
         self.alpha, self.beta, self.kappa = alpha, beta, kappa
-        self._rule = SigmaRule(alpha, beta, kappa)
+
+    @property
+    def _rule(self) -> SigmaRule:  # type: ignore[override]
+        return SigmaRule(self.alpha, self.beta, self.kappa)
 
 
 class FactorBelief(NamedTuple):
@@ -68,6 +74,11 @@ class FactorBelief(NamedTuple):
 class SquareRootCubatureFilter(GaussianFilter):
     """The cubature filter on a Cholesky factor of the covariance, which holds twice its range of scales."""
 
+    _stacks = True
+
+    def _resolution(self, epsilon: float, smoothing: bool) -> float:
+        return epsilon if smoothing else epsilon**2
+
     def _initial(self, tracks: int) -> FactorBelief:
         belief = super()._initial(tracks)
         return FactorBelief(belief.mean, linalg.cholesky(belief.covariance))
@@ -80,12 +91,14 @@ class SquareRootCubatureFilter(GaussianFilter):
 
     def _predict(self, belief: Any, frame: Frame) -> FactorBelief:
         moved = self._project(belief, frame.dynamics)
-        factor = linalg.triangularize(moved.slope, moved.curvature, linalg.cholesky(frame.dynamics.noise))
+        factor = linalg.triangularize(
+            moved.slope, moved.curvature, linalg.cholesky(frame.dynamics.noise_at(belief.mean))
+        )
         return FactorBelief(wrap(moved.mean, frame.dynamics.angles), factor)
 
     def _update(self, belief: Any, frame: Frame, reading: Reading) -> tuple[FactorBelief, Score]:
         seen, frame = self._see(belief, frame, reading)
-        gain, residual, noise, score = weigh(seen, frame, reading, frame.sensor.noise)
+        gain, residual, noise, score, _ = self._weigh(belief, seen, frame, reading, frame.sensor.noise)
         factor = linalg.triangularize(
             linalg.matmul(gain, seen.slope, belief.factor, -1),
             linalg.matmul(gain, seen.curvature),

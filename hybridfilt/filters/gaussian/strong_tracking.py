@@ -12,6 +12,7 @@ from hybridfilt.core.errors import InputError
 from hybridfilt.filters.base import Score
 from hybridfilt.filters.engine.series import Reading
 from hybridfilt.filters.gaussian.filter import Belief, Frame
+from hybridfilt.filters.gaussian.projections import Projection
 from hybridfilt.filters.gaussian.sigma import CubatureFilter
 from hybridfilt.models.model import Model
 
@@ -31,12 +32,17 @@ class StrongTrackingFilter(CubatureFilter):
         softening: how many times the noise the innovations must reach before the past fades.
     """
 
+    _stacks = True
+    _why_inseparable = "the strong-tracking filter fades its prediction by the measurement"
+
     def __init__(self, model: Model, *, forgetting: float = 0.95, softening: float = 3.0) -> None:
         super().__init__(model)
         if not 0 < forgetting < 1 or softening < 1:
             raise InputError(
                 f"forgetting lies between 0 and 1, and softening is at least 1; got {forgetting}, {softening}"
             )
+        if model.sensor._limits():
+            raise InputError("StrongTrackingFilter learns from large innovations, which a Gated sensor would leave out")
         self.forgetting, self.softening = forgetting, softening
 
     def _kind(self) -> Hashable:
@@ -51,11 +57,11 @@ class StrongTrackingFilter(CubatureFilter):
     def _step(self, belief: Any, frame: Frame, reading: Reading) -> tuple[Belief, Score]:
         power, scale, weight = belief.memory
         observed = torch.ones_like(reading.values) if reading.observed is None else reading.observed
-        nominal = linalg.diagonal(frame.sensor.noise)
-        unit = observed * _ratio(torch.ones_like(nominal), nominal)
         predicted = self._predict(belief, frame)
+        nominal = linalg.diagonal(frame.sensor.noise_at(predicted.mean))
+        unit = observed * _ratio(torch.ones_like(nominal), nominal)
         squared, spread = self._misfit(predicted, frame, reading)
-        added = self._misfit(predicted._replace(covariance=frame.dynamics.noise), frame, reading)[1]
+        added = self._misfit(predicted._replace(covariance=frame.dynamics.noise_at(belief.mean)), frame, reading)[1]
         weight = torch.where(observed > 0, self.forgetting * weight + 1, weight)
         power = torch.lerp(power, squared, observed / weight)
         fading = _ratio(
@@ -64,15 +70,19 @@ class StrongTrackingFilter(CubatureFilter):
         seen = self._project(predicted, frame.sensor)
         explained = linalg.matmul(seen.cross(), linalg.transpose(linalg.whiten(seen.covariance(None)).matrix))
         settled = weight.amax(0) * (1 - self.forgetting) > 0.5
+        settled = settled if (moving := frame.steps.moving) is None else settled & moving
         growth = (
             settled * (fading - 1).clamp_min(0) * _ratio((spread - added).mul(unit).sum(0), spread.mul(unit).sum(0))
         )
         faded = predicted._replace(covariance=torch.addcmul(predicted.covariance, growth, linalg.gram(explained)))
-        noise = frame.sensor.noise * linalg.outer(scale.sqrt())
-        belief, score = self._condition(faded, *self._see(faded, frame, reading), reading, noise)
+        seen, frame = self._see(faded, frame, reading)
+        belief, score = self._condition(faded, seen, frame, reading, frame.sensor.noise * linalg.outer(scale.sqrt()))
         learned = torch.lerp(scale, (squared - spread) * unit, observed / weight).maximum(scale / 2).clamp_min(1e-6)
         memory = torch.stack(torch.broadcast_tensors(power, learned, weight))
-        return belief._replace(memory=memory), score._replace(extras={"noise_scale": scale.mean(0)})
+        return belief._replace(memory=memory), score._replace(extras={"noise_scale": scale.mean(0)} | score.extras)
+
+    def _expected_noise(self, belief: Any, frame: Frame, seen: Projection) -> Tensor:
+        return super()._expected_noise(belief, frame, seen) * linalg.outer(belief.memory[1].sqrt())
 
     def _misfit(self, belief: Belief, frame: Frame, reading: Reading) -> tuple[Tensor, Tensor]:
         """For each measured component: its squared residual, and the variance that the belief gives it."""

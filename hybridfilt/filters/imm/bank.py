@@ -1,28 +1,31 @@
 """The interacting multiple model filter of Blom and Bar-Shalom (1988)."""
 
 import itertools
+import warnings
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from hybridfilt.core.errors import InputError
+from hybridfilt.core.angles import wrap
+from hybridfilt.core.errors import FilterWarning, InputError
 from hybridfilt.core.gaussian import Gaussian
 from hybridfilt.core.layout import batch_last, join, tree_map
+from hybridfilt.core.overrides import is_users
 from hybridfilt.core.settings import Values
-from hybridfilt.filters.base import Filter, Score
+from hybridfilt.filters.base import Filter, Given, Score
 from hybridfilt.filters.engine.records import Record
 from hybridfilt.filters.engine.series import Reading, Series
 from hybridfilt.filters.gaussian.adaptation import Innovation
 from hybridfilt.filters.gaussian.filter import Frame, GaussianFilter
-from hybridfilt.filters.gaussian.mappings import Mapping, public_steps, stack_mappings
+from hybridfilt.filters.gaussian.mappings import Mapping, stack_mappings
 from hybridfilt.filters.gaussian.smoother import Reversal
-from hybridfilt.filters.imm.mixing import Union
+from hybridfilt.filters.imm.mixing import Union, merge
 from hybridfilt.filters.imm.smoother import smooth_bank
 from hybridfilt.filters.results import ModeEstimate, State
 from hybridfilt.models.steps import Steps
-from hybridfilt.models.transitions import NestedTransitions, Transitions, as_transitions
+from hybridfilt.models.transitions import NestedTransitions, Transitions, as_transitions, switching
 
 
 class BankBelief(NamedTuple):
@@ -51,6 +54,8 @@ class IMM(Filter):
         modes: the modes' names; ``mode_0``, ``mode_1``, ... by default.
     """
 
+    _is_gaussian = True
+
     def __init__(
         self,
         members: "Sequence[GaussianFilter | IMM]",
@@ -67,6 +72,7 @@ class IMM(Filter):
         modes = tuple(f"mode_{index}" for index in range(len(members))) if modes is None else tuple(modes)
         if not len(set(modes)) == len(modes) == len(members):
             raise InputError(f"modes must be {len(members)} different names, one for each member; got {modes}")
+        _warn_of_passed_methods(members)
         self._assemble(*_flattened(members, as_transitions(transitions, len(members)), modes))
 
     def _assemble(self, members: list[GaussianFilter], transitions: Transitions, modes: tuple[str, ...]) -> None:
@@ -74,6 +80,11 @@ class IMM(Filter):
         self.names = tuple(dict.fromkeys(name for member in members for name in member.names))
         self.angles = tuple(dict.fromkeys(name for member in members for name in member.angles))
         self._measurement_size = members[0]._measurement_size
+        self._why_inseparable = next(filter(None, (member._why_inseparable for member in members)), None)
+        self.quaternion = next(filter(None, (member.quaternion for member in members)), ())
+        if any(member.quaternion != self.quaternion for member in members):
+            raise InputError("either all members of a bank or none have a quaternion, and then by the same names")
+        _warn_of_strangers(members, modes)
         self._groups = [
             list(run) for _, run in itertools.groupby(range(len(members)), lambda index: members[index]._kind())
         ]
@@ -97,9 +108,20 @@ class IMM(Filter):
         control: Values = None,
         state: State | None = None,
         lengths: Values = None,
+        sensor_matrix: Values = None,
+        sensor_noise: Values = None,
     ) -> ModeEstimate:
         """Estimate each step's state and mode from all measurements, and the most likely sequence of modes."""
-        return ModeEstimate(**self._on_sequence(IMM._smooth, measurements, dt, control, state, lengths))
+        given = Given(measurements, dt, control, state, lengths, sensor_matrix, sensor_noise)
+        return ModeEstimate(**self._on_sequence(type(self)._smooth, given, smoothing=True))
+
+    def _refresh(self, track_steps: int) -> None:
+        for leader in self._leaders():
+            leader._refresh(track_steps)
+
+    def _check_rounding(self, belief: Any, steps: Steps, smoothing: bool) -> None:
+        for leader, group in zip(self._leaders(), belief.groups, strict=True):
+            leader._check_rounding(tree_map(lambda leaf: leaf.select(-2, 0), group), steps, smoothing)
 
     def _smooth_back(self, last: Any, filtered: Any, series: Series) -> Record:
         return smooth_bank(self, last, filtered, series)
@@ -131,7 +153,7 @@ class IMM(Filter):
         return BankBelief(groups, safe_log(batch_last(self.transitions.initial, 1, 1)))
 
     def _frame(self, steps: Steps) -> BankFrame:
-        matrix = self.transitions(*public_steps(steps))
+        matrix = switching(self.transitions, steps)
         log_transitions = batch_last(safe_log(matrix), 2, steps.batch_rank).movedim((0, 1), (-3, -2))
         steps, frames = steps.with_axis(), []
         for group in self._groups:
@@ -157,7 +179,9 @@ class IMM(Filter):
         return BankBelief(tuple(group.with_moments(*pair) for group, *pair in moments), predicted), log_weights
 
     def _predict(self, belief: Any, frame: BankFrame) -> BankBelief:
-        mixed = self._mix(belief, frame)[0]
+        return self._moved_on(self._mix(belief, frame)[0], frame)
+
+    def _moved_on(self, mixed: BankBelief, frame: BankFrame) -> BankBelief:
         parts = zip(self._leaders(), mixed.groups, frame.groups, strict=True)
         return mixed._replace(groups=tuple(leader._predict(group, own) for leader, group, own in parts))
 
@@ -177,10 +201,40 @@ class IMM(Filter):
         if any("failed" in score.extras for score in scores):
             flags = [score.extras.get("failed", torch.zeros_like(score.nis, dtype=torch.bool)) for score in scores]
             extras["failed"] = self._union.embed(flags, 0).any(-2)
+        if any("rejected" in score.extras for score in scores):
+            none = torch.zeros_like(reading.values)
+            votes = self._union.embed([score.extras.get("rejected", none).to(none.dtype) for score in scores], 0)
+            extras["rejected"] = (probabilities * votes).sum(-2) > 0.5
+        if frame.groups[0].steps.details:
+            extras |= self._details(mixed, frame, scores)
         if reading.observed is not None:  # exactly 0 for a missing measurement, not rounding's remainder
             log_likelihood = log_likelihood * reading.observed.amax(0).squeeze(-2)
         nis = (probabilities * self._union.embed([score.nis for score in scores], 0)).sum(-2)
         return BankBelief(groups, log_probabilities), Score(log_likelihood, nis, extras)
+
+    def _details(self, mixed: BankBelief, frame: BankFrame, scores: Sequence[Score]) -> Record:
+        """The moments of the modes' predictions and innovations, weighed by the predicted probabilities."""
+        before = self._report(self._moved_on(mixed, frame))
+        own = [Gaussian(score.extras["innovation"], score.extras["innovation_covariance"]) for score in scores]
+        known = [Gaussian(mean.nan_to_num(0.0), covariance) for mean, covariance in own]
+        innovation, covariance = self._merged(known, mixed.log_probabilities, frame)
+        return {
+            "predicted_mean": before["mean"],
+            "predicted_covariance": before["covariance"],
+            "innovation": torch.where(own[0].mean.select(-2, 0).isnan(), torch.nan, innovation),
+            "innovation_covariance": covariance,
+        }
+
+    def _measurement(self, belief: Any, frame: BankFrame) -> Gaussian:
+        parts = zip(self._leaders(), belief.groups, frame.groups, strict=True)
+        return self._merged([leader._measurement(*own) for leader, *own in parts], belief.log_probabilities, frame)
+
+    def _merged(self, groups: Sequence[Gaussian], log_probabilities: Tensor, frame: BankFrame) -> Gaussian:
+        """One Gaussian for the groups' Gaussians over the measurement."""
+        means, covariances = (self._union.embed(field, 0) for field in zip(*groups, strict=True))
+        angles = frame.groups[0].sensor.angles
+        shift, covariance = merge(log_probabilities.exp(), wrap(means - means[..., :1, :], angles), covariances, -2)
+        return Gaussian(wrap(means[..., 0, :] + shift, angles), covariance)
 
     def _reverse(self, mixed: BankBelief, frame: BankFrame) -> Reversal:
         """Each mode's start given its next state, in the common space."""
@@ -195,6 +249,33 @@ class IMM(Filter):
         probabilities = log_probabilities.exp()
         mean, covariance = self._union.combine(modes, probabilities)
         return {"mean": mean, "covariance": covariance, "mode_probabilities": probabilities.movedim(-2, 0)}
+
+
+def _warn_of_passed_methods(members: Sequence[Filter]) -> None:
+    """A bank runs its members' hooks, and takes an inner bank apart."""
+    for member in members:
+        methods = ("forward", "step", *(("_step", "_predict", "_mix", "_report") if isinstance(member, IMM) else ()))
+        if passed := [name for name in methods if is_users(member, name)]:
+            warnings.warn(
+                f"a bank does not call {type(member).__name__}'s own {' or '.join(passed)}; "
+                "a member changes its steps by the hooks _predict, _update or _step of a Gaussian filter",
+                FilterWarning,
+                stacklevel=3,
+            )
+
+
+def _warn_of_strangers(members: Sequence[GaussianFilter], modes: Sequence[str]) -> None:
+    for mode, member in zip(modes, members, strict=True):
+        strangers = [other for other in members if not set(other.names) & set(member.names)]
+        if strangers:
+            warnings.warn(
+                f"the mode {mode} has the components {', '.join(member.names)}, and another has "
+                f"{', '.join(strangers[0].names)}. Components are matched by name, so these modes never mix; "
+                "give the dynamics names= that agree",
+                FilterWarning,
+                stacklevel=4,
+            )
+            return
 
 
 def _flattened(

@@ -8,6 +8,7 @@ from hybridfilt.core.errors import InputError
 from hybridfilt.core.settings import Values
 from hybridfilt.filters.gaussian.adaptation import RMA, Adaptation, Huber, Mahalanobis, PHuber, Scaled
 from hybridfilt.filters.gaussian.filter import GaussianFilter
+from hybridfilt.filters.gaussian.strong_tracking import StrongTrackingFilter
 from hybridfilt.filters.imm.bank import IMM
 from hybridfilt.models.transitions import Transitions
 
@@ -39,6 +40,8 @@ def _with_adaptation(member: Any, adaptation: Adaptation | None) -> GaussianFilt
         return IMM(inner, member.transitions, modes=member.modes)
     if not isinstance(member, GaussianFilter) or member.adaptation is not None:
         raise InputError("the member must be a Gaussian filter without an adaptation, as the bank sets its own")
+    if isinstance(member, StrongTrackingFilter):
+        raise InputError("StrongTrackingFilter learns the noise level itself, against the bank; use CubatureFilter")
     clone = copy.copy(member)
     clone._modules = dict(member._modules)
     clone.adaptation = adaptation

@@ -17,8 +17,10 @@ from hybridfilt.core.settings import Values, check_choice, check_count
 from hybridfilt.filters.base import Filter, Score
 from hybridfilt.filters.engine.records import Record
 from hybridfilt.filters.engine.series import Reading, Series
+from hybridfilt.filters.gaussian.filter import project
+from hybridfilt.filters.gaussian.parts import sensor_mapping
 from hybridfilt.filters.particle import streams
-from hybridfilt.filters.particle.cloud import Cloud, centred, scatter, survivors, take
+from hybridfilt.filters.particle.cloud import Cloud, centred, pick, scatter, survivors, take
 from hybridfilt.filters.particle.modes import Frame, Modes
 from hybridfilt.filters.particle.outlook import Outlook, outlook_of
 from hybridfilt.filters.particle.proposals import Draws, Proposal
@@ -29,6 +31,8 @@ from hybridfilt.filters.particle.smoother import smooth_cloud
 from hybridfilt.filters.particle.unknowns import as_spreads
 from hybridfilt.filters.results import State
 from hybridfilt.models.model import Model
+from hybridfilt.models.sensors.likelihoods import NonGaussianSensor
+from hybridfilt.models.sensors.wrappers import Gated
 from hybridfilt.models.steps import Steps
 from hybridfilt.models.transitions import Transitions, as_transitions
 
@@ -65,6 +69,14 @@ class Engine(Filter):
         members = list(models) if isinstance(models, Sequence | nn.ModuleList) else [models]
         if not members or not all(isinstance(member, Model) for member in members):
             raise InputError("a particle filter takes a Model(dynamics, sensor, prior), or a list with one per mode")
+        if any(isinstance(part, Gated) for member in members for part in member.modules()):
+            raise InputError(
+                "a particle filter takes no Gated sensor; a StudentSensor in a ParticleFilter bears outliers"
+            )
+        if any(member.dynamics._quaternion_start() is not None for member in members):
+            raise InputError(
+                "a particle filter cannot keep a quaternion at unit length; use a Gaussian filter or an IMM"
+            )
         self.models, self.transitions = nn.ModuleList(members), as_transitions(transitions, len(members))
         self.modes = tuple(f"mode_{index}" for index in range(len(members))) if modes is None else tuple(modes)
         if not len(set(self.modes)) == len(self.modes) == len(members):
@@ -113,6 +125,13 @@ class Engine(Filter):
         ):
             raise InputError("the state comes from another kind of filter, or one with other particles or unknowns")
         return cloud
+
+    def _extended(self, steps: Steps, values: Tensor, matrix: Values, noise: Values, details: bool) -> Steps:
+        learns_sensor = any(path[0] == "sensor" for unknown in self._modes.unknowns for _, path in unknown.places)
+        is_gaussian = not any(isinstance(part, NonGaussianSensor) for part in self.modules())
+        if (matrix is not None or noise is not None) and (learns_sensor or not is_gaussian):
+            raise InputError("sensor_matrix and sensor_noise are for a Gaussian sensor that is not being learned")
+        return super()._extended(steps, values, matrix, noise, details)
 
     def _angles(self) -> Tensor | None:
         model: Any = self.models[0]
@@ -219,6 +238,31 @@ class Engine(Filter):
             assert cloud.unknowns is not None
             parameters[unknown.name] = unknown.posterior(self.models, cloud.unknowns, weights, self.confidence)
         return {"effective_size": weights.square().sum(0).reciprocal(), "parameters": parameters}
+
+    @torch.no_grad()
+    def _measurement(self, belief: Cloud, frame: Frame) -> Gaussian:
+        """Each particle's Gaussian over the measurement, merged. The sensors must be Gaussian."""
+        cloud, options = self._proposal.flattened(belief), []
+        copies = len(cloud.log_weights) // self.particles  # a flattened cloud may hold each particle once for each mode
+        unknowns = None if belief.unknowns is None else belief.unknowns.repeat(1, copies, 1)
+        for mode in range(len(self.modes)):
+            sensor = self._modes.part(self.models, mode, "sensor", unknowns)
+            mapping = sensor_mapping(sensor, frame.steps, len(self.names), len(cloud.points))
+            noise = mapping.noise_at(cloud.points)
+            if cloud.covariances is None:
+                options.append(Gaussian(mapping(cloud.points), noise))
+            else:
+                seen = project(mapping, Gaussian(cloud.points, cloud.covariances))
+                options.append(Gaussian(seen.mean, seen.covariance(noise)))
+        shape, weights = cloud.modes.shape, cloud.weights
+        means, covariances = (
+            pick([leaf.expand(*leaf.shape[:-2], *shape) for leaf in field], cloud.modes)
+            for field in zip(*options, strict=True)
+        )
+        mean, offsets = centred(means, weights, mapping.angles)
+        return Gaussian(
+            mean.squeeze(-2), scatter(offsets, offsets, weights).squeeze(-2) + (covariances * weights).sum(-2)
+        )
 
     def _moved(self, belief: Cloud, shift: Tensor) -> Cloud:
         shifts = torch.cat([shift] * (len(belief.points) // len(shift)))

@@ -14,8 +14,9 @@ from hybridfilt.core.layout import join
 from hybridfilt.filters.base import Score
 from hybridfilt.filters.engine.series import Reading
 from hybridfilt.filters.gaussian import filter as gaussian
-from hybridfilt.filters.gaussian.mappings import AffineMapping, Mapping, sensor_mapping
-from hybridfilt.filters.gaussian.projections import CUBATURE, Projection, linearized
+from hybridfilt.filters.gaussian.filter import project
+from hybridfilt.filters.gaussian.mappings import Mapping
+from hybridfilt.filters.gaussian.parts import sensor_mapping
 from hybridfilt.filters.imm.bank import safe_log
 from hybridfilt.filters.imm.mixing import merge
 from hybridfilt.filters.particle.cloud import Cloud, draw_index, pick, pick_stacked, survivors
@@ -32,13 +33,6 @@ class Hypotheses(NamedTuple):
     covariances: Tensor
     log_likelihoods: Tensor
     nis: Tensor
-
-
-def project(mapping: Mapping, belief: Gaussian) -> Projection:
-    """Exactly through a linear mapping, and by cubature through any other."""
-    if isinstance(mapping, AffineMapping):
-        return linearized(mapping, belief.mean, belief.covariance)
-    return CUBATURE.project(mapping, belief.mean, linalg.cholesky(belief.covariance))
 
 
 class SampledModes(Proposal):
@@ -122,7 +116,8 @@ def _stacked(beliefs: Sequence[Gaussian]) -> Gaussian:
 
 def _predicted(belief: Gaussian, motion: Motion) -> Gaussian:
     projection = project(motion.mapping, belief)
-    return Gaussian(wrap(projection.mean, motion.mapping.angles), projection.covariance(motion.mapping.noise))
+    covariance = projection.covariance(motion.mapping.noise_at(belief.mean))
+    return Gaussian(wrap(projection.mean, motion.mapping.angles), covariance)
 
 
 def _mixed_predictions(cloud: Cloud, frame: Frame) -> tuple[list[Gaussian], Tensor]:
@@ -139,9 +134,10 @@ def _hypotheses(predictions: Sequence[Gaussian], frame: Frame, reading: Reading)
     """Update the modes' predictions; all at once if they share their sensor."""
 
     def updated(belief: Gaussian, sensor: Mapping) -> Hypotheses:
-        projection, dynamics = project(sensor, belief), frame.motions[0].mapping
+        dynamics, seen = frame.motions[0].mapping, reading.with_axis()
         own = gaussian.Frame(dynamics, sensor, None, frame.steps)
-        gain, residual, noise, score = gaussian.weigh(projection, own, reading.with_axis(), sensor.noise)
+        projection, own = gaussian.settled(project(sensor, belief), belief.mean, own, seen)
+        gain, residual, noise, score, _ = gaussian.weigh(projection, own, seen, own.sensor.noise)
         mean = wrap(belief.mean + linalg.matvec(gain, residual), dynamics.angles)
         log_likelihood = score.log_likelihood.nan_to_num(-math.inf, None, -math.inf)
         return Hypotheses(mean, projection.posterior(gain, noise), log_likelihood, score.nis)

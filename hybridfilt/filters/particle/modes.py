@@ -11,13 +11,13 @@ from hybridfilt.core import linalg
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.layout import batch_last
 from hybridfilt.core.part import select_tracks
-from hybridfilt.filters.gaussian.mappings import dynamics_mapping, public_steps
+from hybridfilt.filters.gaussian.parts import dynamics_mapping
 from hybridfilt.filters.particle.cloud import added
-from hybridfilt.filters.particle.unknowns import find_unknowns, with_settings
+from hybridfilt.filters.particle.unknowns import Path, Unknown, find_unknowns, with_settings
 from hybridfilt.models.dynamics.base import Dynamics
 from hybridfilt.models.model import Model
 from hybridfilt.models.steps import Steps
-from hybridfilt.models.transitions import Transitions
+from hybridfilt.models.transitions import Transitions, switching
 
 
 class Motion:
@@ -29,8 +29,8 @@ class Motion:
 
     def draw(self, points: Tensor, normal: Tensor) -> Tensor:
         """The next states, for one ``normal`` draw for each component but the lags."""
-        if self._factor is None:
-            factor = linalg.cholesky(self.mapping.noise[: self._size, : self._size])
+        if self._factor is None or self.mapping.noise_of is not None:
+            factor = linalg.cholesky(self.mapping.noise_at(points)[: self._size, : self._size])
             self._factor = linalg.pad(factor, len(points), self._size)
         return added(self.mapping(points), self._factor, normal)
 
@@ -76,7 +76,7 @@ class Modes:
 
     def frame(self, models: Any, transitions: Transitions, steps: Steps) -> Frame:
         steps = steps.with_axis()
-        matrix = batch_last(transitions(*public_steps(steps)), 2, steps.batch_rank).movedim(0, -3)
+        matrix = batch_last(switching(transitions, steps), 2, steps.batch_rank).movedim(0, -3)
         motions, sensors = (self._parts(models, role, steps, [None] * len(models), None) for role in self._makers)
         return Frame(steps, matrix, motions, sensors)
 
@@ -94,20 +94,26 @@ class Modes:
     def _parts(self, models: Any, role: str, steps: Steps, made: Sequence[Any], standardised: Tensor | None) -> Any:
         parts = list(made)
         for mode, first in enumerate(self._first[role]):
-            own = [
-                (unknown, path[1:])
-                for unknown in self.unknowns
-                for owner, path in unknown.places
-                if owner == mode and path[0] == role
-            ]
+            is_due = standardised is not None if self._own(mode, role) else parts[mode] is None
             if first < mode:
                 parts[mode] = parts[first]
-            elif not own and parts[mode] is None:
-                parts[mode] = self._makers[role](getattr(models[mode], role), steps)
-            elif own and standardised is not None:
-                values = [(path, unknown.values(models, standardised)) for unknown, path in own]
-                parts[mode] = self._makers[role](with_settings(getattr(models[mode], role), values), steps)
+            elif is_due:
+                parts[mode] = self._makers[role](self.part(models, mode, role, standardised), steps)
         return tuple(parts)
+
+    def _own(self, mode: int, role: str) -> list[tuple[Unknown, Path]]:
+        """The unknowns of a mode's dynamics or sensor, and the path to each within that part."""
+        places = [(unknown, place) for unknown in self.unknowns for place in unknown.places]
+        return [(unknown, path[1:]) for unknown, (owner, path) in places if owner == mode and path[0] == role]
+
+    def part(self, models: Any, mode: int, role: str, standardised: Tensor | None) -> Any:
+        """A mode's dynamics or sensor under the unknowns."""
+        part = getattr(models[mode], role)
+        if standardised is None:
+            return part
+        return with_settings(
+            part, [(path, unknown.values(models, standardised)) for unknown, path in self._own(mode, role)]
+        )
 
     def fixed(self, models: nn.ModuleList, standardised: Tensor | None, track: int) -> list[Model]:
         """Copies of the models for one track, with the unknowns at ``standardised`` ``(numbers,)``."""

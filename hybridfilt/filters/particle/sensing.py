@@ -10,12 +10,12 @@ from hybridfilt.core import linalg
 from hybridfilt.core.angles import wrap
 from hybridfilt.core.layout import batch_first, join
 from hybridfilt.filters.engine.series import Reading
-from hybridfilt.filters.gaussian.mappings import public_steps, sensor_mapping
+from hybridfilt.filters.gaussian.parts import sensor_mapping
 from hybridfilt.filters.particle.cloud import added, centred, scatter
 from hybridfilt.models.sensors.combined import members_of
 from hybridfilt.models.sensors.gaussian import Sensor
 from hybridfilt.models.sensors.likelihoods import NonGaussianSensor
-from hybridfilt.models.steps import Steps
+from hybridfilt.models.steps import Steps, public_steps
 
 
 class Evidence(NamedTuple):
@@ -45,9 +45,10 @@ class Sensing:
 
     def __init__(self, sensor: Sensor, steps: Steps, inputs: int, size: int) -> None:
         self._control, self._inputs, self._size = public_steps(steps)[1], inputs, sensor.size
+        whole = steps.sensor_matrix is not None or steps.sensor_noise is not None
         self._members = [
             (member if isinstance(member, NonGaussianSensor) else sensor_mapping(member, steps, inputs, size), own)
-            for member, own in members_of(sensor)
+            for member, own in ([(sensor, slice(0, sensor.size))] if whole else members_of(sensor))
         ]
 
     def __call__(self, points: Tensor, reading: Reading) -> Evidence:
@@ -62,7 +63,7 @@ class Sensing:
                 seen = residual = torch.zeros_like(seen)
                 noise = linalg.outer(seen)
             else:
-                residual, noise = wrap(values - member(points), member.angles), member.noise
+                residual, noise = wrap(values - member(points), member.angles), member.noise_at(points)
                 if reading.observed is not None:
                     residual, noise = residual.masked_fill(seen == 0, 0.0), noise * linalg.outer(seen)
             residuals.append(residual)

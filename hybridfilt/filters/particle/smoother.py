@@ -20,9 +20,9 @@ from hybridfilt.core.loops import Recorder
 from hybridfilt.filters.base import choose
 from hybridfilt.filters.engine.records import Record
 from hybridfilt.filters.engine.series import Series, blocks, during
+from hybridfilt.filters.gaussian.filter import project
 from hybridfilt.filters.particle import streams
 from hybridfilt.filters.particle.cloud import Cloud, draw_index, memberships, pick, pick_stacked, take
-from hybridfilt.filters.particle.kalman import project
 from hybridfilt.filters.particle.modes import Motion, each
 
 if TYPE_CHECKING:
@@ -106,7 +106,7 @@ def _parents(
 
     def whitened(motion: Motion) -> tuple[Tensor, Tensor]:
         projection = project(motion.mapping, mixture)
-        whitening = linalg.whiten(projection.covariance(motion.mapping.noise))
+        whitening = linalg.whiten(projection.covariance(motion.mapping.noise_at(mixture.mean)))
         shift = linalg.matvec(whitening.matrix, wrap(origin - projection.mean, angles))
         return join([whitening.matrix, shift.unsqueeze(1)], 1), whitening.log_normalizer().unsqueeze(0)
 
@@ -130,7 +130,7 @@ def _earlier(mixture: Gaussian, parents: Tensor, later: Paths, motions: Sequence
     chosen = Gaussian(take(mixture.mean, parents), take(mixture.covariance, parents))
 
     def drawn(motion: Motion) -> Tensor:
-        projection, noise = project(motion.mapping, chosen), motion.mapping.noise
+        projection, noise = project(motion.mapping, chosen), motion.mapping.noise_at(chosen.mean)
         gain = linalg.whiten(projection.covariance(noise)).divide(projection.cross())
         mean = chosen.mean + linalg.matvec(gain, wrap(later.points - projection.mean, motion.mapping.angles))
         return mean + linalg.matvec(linalg.cholesky(projection.posterior(gain, noise)), normal)

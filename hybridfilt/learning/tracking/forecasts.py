@@ -17,13 +17,12 @@ from hybridfilt.core.settings import POSITIVE, Values, check_count
 from hybridfilt.filters.base import Filter
 from hybridfilt.filters.engine.records import Record
 from hybridfilt.filters.engine.series import Reading, during
-from hybridfilt.filters.gaussian.mappings import public_steps
 from hybridfilt.learning.scoring.targets import LONGEST_LEAD
 from hybridfilt.learning.tracking.forecaster import Forecaster, Mixture, Weights
 from hybridfilt.learning.tracking.motion import TAPS, Motion
 from hybridfilt.learning.tracking.spread import Level, Spread
 from hybridfilt.models.model import model_of
-from hybridfilt.models.steps import Steps
+from hybridfilt.models.steps import Steps, public_steps
 
 SETTLING_ROWS = 2  # that only find a track's position and velocity
 
@@ -151,7 +150,7 @@ class Forecasts(Part):
         self, trail: Trail, physics: Filter, outlook: Any, steps: Steps, reading: Reading, rows: Tensor
     ) -> Trail:
         """The velocity is how far the physics moves in a usual step, which any physics can say."""
-        size, usual = len(reading.values), steps._replace(dt=(self.lead / self.horizon).view(1, 1))
+        size, usual = len(reading.values), steps.with_dt((self.lead / self.horizon).view(1, 1), True)
         position = physics._expected(outlook)[:size]
         stride = (physics._look_ahead(outlook, [physics._frame(usual)])[:size] - position) * self.horizon
         assert reading.observed is not None

@@ -127,5 +127,6 @@ def learners(model: Model, saved: bool, history: str, pull: float) -> Iterator[t
             weight_variance=variance,
             weight_noise=variance * setting.drift,
             adaptation=Huber(_OUTLIER_CONFIDENCE),
+            frozen=None if any(weight.requires_grad for weight in own._learnable()) else (),
         )
         yield setting, freeze(learner)

@@ -10,11 +10,11 @@ from hybridfilt.core.angles import wrap
 from hybridfilt.core.layout import batch_last, join
 from hybridfilt.core.part import Part
 from hybridfilt.filters.engine.series import Reading
-from hybridfilt.filters.gaussian.mappings import public_steps, sensor_mapping
+from hybridfilt.filters.gaussian.parts import sensor_mapping
 from hybridfilt.models.model import Model
-from hybridfilt.models.sensors.gaussian import LinearSensor, RangeSensor, Sensor
+from hybridfilt.models.sensors.gaussian import RangeSensor, Sensor
 from hybridfilt.models.sensors.stations import FromStation
-from hybridfilt.models.steps import Steps
+from hybridfilt.models.steps import Steps, public_steps
 
 _ITERATIONS = 6  # of Gauss-Newton
 _VAGUENESS = 1e4  # of the prior while a start is sought, so that the measurement decides
@@ -92,10 +92,10 @@ def _gauss_newton(model: Model, mean: Tensor, steps: Steps, known: Reading) -> T
     size, state = len(mean), mean
     sensor = sensor_mapping(model.sensor, steps, size, size)
     covariance = _VAGUENESS * batch_last(model.prior.covariance[..., :size, :size], 2, 1)
-    for _ in range(1 if isinstance(model.sensor, LinearSensor) else _ITERATIONS):
+    for _ in range(1 if model.sensor._uses_matrices() else _ITERATIONS):
         expected, jacobian = sensor.linearize(state)
         miss = wrap(known.values - expected, sensor.angles) + linalg.matvec(jacobian, state - mean)
-        spread = linalg.sandwich(jacobian, covariance, sensor.noise) * linalg.outer(known.observed)
+        spread = linalg.sandwich(jacobian, covariance, sensor.noise_at(state)) * linalg.outer(known.observed)
         gain = linalg.whiten(spread).divide(linalg.matmul(covariance, linalg.transpose(jacobian)))
         state = mean + linalg.matvec(gain, miss)
     return state

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.gaussian import Gaussian
 from hybridfilt.core.layout import batch_last, tree_map
+from hybridfilt.core.precision import without_autocast
 from hybridfilt.core.settings import POSITIVE, Values, check_count
 from hybridfilt.filters.apbm.dense import APBM
 from hybridfilt.filters.base import Describe, Filter, Score, choose
@@ -22,7 +23,7 @@ from hybridfilt.filters.results import Estimate, State
 from hybridfilt.learning.tracking.forecasts import Forecasts, ForecastState, Outlook, plain_forecast
 from hybridfilt.learning.tracking.screens import Screen
 from hybridfilt.learning.tracking.starts import Start
-from hybridfilt.models.model import Model, model_of
+from hybridfilt.models.model import Model, check_tracks, model_of
 from hybridfilt.models.steps import Steps, lay_out
 
 _MEMORY = 100  # the rows over which the learner's likelihood is compared with the physics'
@@ -77,6 +78,8 @@ class Tracker(Filter):
     """
 
     _estimate_type = TrackEstimate
+    _counts_rows = True
+    _why_inseparable = "a tracker starts tracks and scores its forecasts row by row"
     dt: Tensor
     fitting: Any = None  # what `fit` found on the way, for a report. It is not saved
 
@@ -98,6 +101,7 @@ class Tracker(Filter):
         self._declare("dt", dt, POSITIVE)
         self.inputs = check_count(inputs, "inputs", 0)
         self.names, self.angles, self._measurement_size = physics.names, physics.angles, physics._measurement_size
+        self.quaternion = physics.quaternion
         self._guarded = isinstance(learner, APBM)
         self._why_eager = physics._why_eager or (None if learner is None else learner._why_eager)
         self._follow(physics)
@@ -112,7 +116,7 @@ class Tracker(Filter):
         """The tuned physics and sensor."""
         return model_of(self.physics)
 
-    def forward(
+    def forward(  # type: ignore[override]
         self,
         measurements: Values,
         *,
@@ -137,9 +141,11 @@ class Tracker(Filter):
         given = {"dt": dt, "control": control, "state": state, "lengths": lengths}
         return super().forward(measurements, keep=keep, horizon=horizon, horizon_dt=horizon_dt, **given)
 
+    @without_autocast
     def forecast(self, state: State | None, steps: int, *, dt: Values = 1.0, control: Values = None) -> Gaussian:
         """The next ``steps`` states. Measured positions have the mean and the spread of a sequence's forecasts."""
         tracks = getattr(state, "tracks", None)
+        check_tracks(self, tracks or 1)
         belief = self._start(state, tracks)
         main, own = (self.physics, belief.physics) if self._guarded else self._main(belief)
         plain = main.forecast(State(own, tracks), steps, dt=dt, control=control)
@@ -185,6 +191,29 @@ class Tracker(Filter):
         """The smoothers of APBM and of particles hold too much for each row of a long track, so the physics smooths."""
         return isinstance(self.learner, GaussianFilter | IMM) and not self._guarded
 
+    def _with_prior(self, prior: Gaussian) -> Self:
+        if self.start is not None:
+            raise InputError(
+                "this tracker starts each track at its first measurements; call initial_state with no mean"
+            )
+        return super()._with_prior(prior)
+
+    def _extended(self, steps: Steps, values: Tensor, matrix: Values, noise: Values, details: bool) -> Steps:
+        raise InputError(
+            "a tracker keeps to the sensor that it was fitted with, and has no details; use its main_filter"
+        )
+
+    def _measurement(self, belief: Any, frame: Any) -> Gaussian:
+        raise InputError("a tracker forecasts the measurement from every row of a call with horizon= or lead=")
+
+    def _refresh(self, track_steps: int) -> None:
+        for part in (self.physics, self.learner):
+            if part is not None:
+                part._refresh(track_steps)
+
+    def _check_rounding(self, belief: Any, steps: Steps, smoothing: bool) -> None:
+        self.physics._check_rounding(belief.physics, self._frame(steps), smoothing)
+
     def _initial(self, tracks: int) -> TrackerBelief:
         like = self.dt.new_zeros(self._measurement_size, tracks)
         physics, learner = (None if part is None else part._initial(tracks) for part in (self.physics, self.learner))
@@ -220,7 +249,7 @@ class Tracker(Filter):
 
     def _step(self, belief: Any, frame: Steps, reading: Reading) -> tuple[TrackerBelief, Score]:
         assert reading.observed is not None
-        steps = frame._replace(dt=frame.dt * (belief.rows > 0))
+        steps = frame.with_dt(frame.dt * (belief.rows > 0))
         belief, own_frame = self._started(belief, steps, reading), self.physics._frame(steps)
         screen, outlier = belief.screen, torch.zeros_like(belief.rows, dtype=torch.bool)
         if self.screen is not None:

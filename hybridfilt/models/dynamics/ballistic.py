@@ -5,11 +5,11 @@ from torch import Tensor
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.settings import POSITIVE, VECTOR, Values
-from hybridfilt.models.dynamics.base import Dynamics
-from hybridfilt.models.dynamics.physics import motion_names, over_axes
+from hybridfilt.models.dynamics.base import Continuous
+from hybridfilt.models.dynamics.physics import motion_names, velocity_walk
 
 
-class Ballistic(Dynamics):
+class Ballistic(Continuous):
     """``dv = (gravity - drag |v| v) dt + dW`` on ``x, y, vx, vy``, with bounces if there is a floor.
 
     A step takes the drag at its middle, in an implicit form that stays stable over long steps.
@@ -72,8 +72,10 @@ class Ballistic(Dynamics):
         return torch.cat([position + kick * height / torch.where(hit, rise, 1.0), after + kick], -1)
 
     def covariance(self, dt: Tensor, control: Tensor | None) -> Tensor:
-        spread = torch.cat([dt**3 / 3, dt**2 / 2, dt**2 / 2, dt], -1).unflatten(-1, (2, 2))
-        return over_axes(spread, self._noise_matrix(dt, control))
+        return self._discretized(self._noise_matrix(dt, control), dt)
+
+    def _discretized(self, noise: Tensor, dt: Tensor) -> Tensor:
+        return velocity_walk(dt, noise)
 
     def _upward(self) -> Tensor:
         return -self.gravity if self.normal is None else self.normal

@@ -8,46 +8,80 @@ from torch import Tensor
 
 from hybridfilt.core.angles import angle_mask
 from hybridfilt.core.errors import FilterWarning, InputError
+from hybridfilt.core.overrides import is_newer, is_users
 from hybridfilt.core.part import reference_tensor
+from hybridfilt.core.precision import without_autocast
+from hybridfilt.core.quaternions import normalized
 from hybridfilt.core.settings import MATRIX, POSITIVE, VECTOR, Values, as_tensor, check_count
+from hybridfilt.models.controls import ANY_WIDTH, check_width
 from hybridfilt.models.functions import Function, adopt, call, check_output, keywords_of, value_and_jacobian
 from hybridfilt.models.noisy import Names, NoisyPart
+from hybridfilt.models.steps import stand_in
 
 
 class Dynamics(NoisyPart):
     """``x' = f(x, dt, control) + w`` with ``w ~ N(0, Q)``.
 
     A subclass writes `advance`, in which ``state`` is ``(..., n)``, ``dt`` is ``(..., 1)`` and ``control`` is
-    ``(..., inputs)`` or None. Their leading axes broadcast.
+    ``(..., inputs)`` or None. Their leading axes broadcast. A step of ``dt = 0`` leaves the state as it is and adds no
+    noise, whatever `advance` and `covariance` return for it.
 
     Args:
         names: the state's components, or their number.
-        noise: ``Q`` as a variance, variances or a matrix, or a function of ``dt`` and ``control`` that returns it.
-            A subclass that writes its own `covariance` leaves it out.
+        noise: ``Q`` as a variance, variances or a matrix, or a function of ``dt``, ``control`` and ``state`` that
+            returns it. A subclass that writes its own `covariance` or `covariance_at` leaves it out.
         angles: the components that are angles, in radians.
         lags: how many states the next one depends on. The full state stacks them, newest first.
+        quaternion: four components in a row, ``w, x, y, z``, that are a unit quaternion. The dynamics and the sensor
+            get it at unit length, and filters report it so.
     """
 
     recorded_dt: float | None = None  # the usual step of the data that the dynamics were learned on, if known
 
-    def __init__(self, names: Names, noise: Values = None, angles: Sequence[str] = (), lags: int = 1) -> None:
+    def __init__(
+        self,
+        names: Names,
+        noise: Values = None,
+        angles: Sequence[str] = (),
+        lags: int = 1,
+        *,
+        quaternion: Sequence[str] = (),
+    ) -> None:
         super().__init__(names, angles, "x")
+        self.quaternion = tuple(quaternion)
+        if quaternion and self.quaternion not in [self.names[first : first + 4] for first in range(self.size - 3)]:
+            raise InputError(
+                f"quaternion must name four components in a row of {', '.join(self.names)}; got {quaternion}"
+            )
         self.lags = check_count(lags, "lags")
         self.state_size = self.size * self.lags
         self._angle_mask = angle_mask([name in self.angles for name in self.names] * self.lags)
-        if noise is not None or type(self).covariance is Dynamics.covariance:
+        writes_noise = type(self).covariance is not Dynamics.covariance or is_users(self, "covariance_at")
+        if noise is not None or not writes_noise:
             self._declare_noise(noise, self.size)
 
+    @without_autocast
     def forward(self, state: Tensor, dt: float | Tensor | None = None, control: Tensor | None = None) -> Tensor:
         """The expected next state ``(..., n)``. ``control`` is ``(..., inputs)``.
 
-        ``dt`` is a number or ``(...)``, and 1 if left out. That gets a warning where ``recorded_dt`` is another step.
+        ``dt`` is a number, ``(...)`` or ``(..., 1)``, and 1 if left out. That gets a warning where ``recorded_dt`` is
+        another step.
         """
         dt = self._given_or_one(dt)
         if state.shape[-1] != self.state_size:
             cure = "; state_from makes it from recent rows" if self.lags > 1 else ""
             raise InputError(f"the state must have {self.state_size} components; got shape {tuple(state.shape)}{cure}")
-        return self.advance(state, as_tensor(dt, "dt", state).unsqueeze(-1), control)
+        if control is not None:
+            control = torch.atleast_1d(as_tensor(control, "control", state))
+            if not is_newer(self, "forward", "advance") and not torch.compiler.is_compiling():
+                check_width(self, control.shape[-1])
+        lengths = as_tensor(dt, "dt", state)
+        is_column = lengths.ndim == state.ndim > 1 and lengths.shape[-1] == 1
+        lengths = lengths if is_column else lengths.unsqueeze(-1)
+        if self._rests() or (isinstance(dt, int | float) and dt != 0):
+            return self._advanced(state, lengths, control)
+        still, lengths = stand_in(lengths)
+        return torch.where(still, state, self._advanced(state, lengths, control))
 
     def state_from(self, rows: Values, dt: float | None = None) -> Tensor:
         """The full state ``(..., state_size)`` after some ``rows`` ``(..., time, size)``, oldest first.
@@ -77,7 +111,7 @@ class Dynamics(NoisyPart):
                 f"these dynamics were learned on steps of {self.recorded_dt:g}, but without dt a step is 1; "
                 f"pass dt={self.recorded_dt:g}",
                 FilterWarning,
-                stacklevel=5,
+                stacklevel=6,
             )
         return 1.0 if dt is None else dt
 
@@ -89,9 +123,56 @@ class Dynamics(NoisyPart):
         """``Q`` of the newest state, as ``(..., size, size)``."""
         return self._noise_matrix(dt, control)
 
+    def covariance_at(self, state: Tensor, dt: Tensor, control: Tensor | None) -> Tensor:
+        """`covariance` for a step that starts at ``state`` ``(..., n)``. Write this if the noise depends on it."""
+        if "state" in self._noise_keywords and not is_users(self, "covariance"):
+            return self._discretized(self._noise_matrix(dt, control, state[..., : self.size]), dt)
+        return self.covariance(dt, control)
+
     def linearize(self, state: Tensor, dt: Tensor, control: Tensor | None) -> tuple[Tensor, Tensor]:
         """``f`` and its Jacobian ``(..., n, n)``; by autograd unless a subclass knows better."""
-        return value_and_jacobian(lambda point: self.advance(point, dt, control), state, self.state_size)
+        return value_and_jacobian(lambda point: self._next(point, dt, control), state, self.state_size)
+
+    def _discretized(self, noise: Tensor, dt: Tensor) -> Tensor:
+        """``Q``, from the matrix that the argument ``noise`` stands for."""
+        return noise
+
+    def _next(self, state: Tensor, dt: Tensor, control: Tensor | None) -> Tensor:
+        """``f`` as the library calls it: by whichever of `forward` and `advance` a subclass has written last."""
+        if is_newer(self, "forward", "advance"):
+            return self(state.clone(), dt.squeeze(-1), control)
+        return self._advanced(state, dt, control)
+
+    def _advanced(self, state: Tensor, dt: Tensor, control: Tensor | None) -> Tensor:
+        first, given = self._quaternion_start(), state.clone() if is_users(self, "advance") else state
+        return normalized(self.advance(normalized(given, first), dt, control), first)
+
+    def _linearization(self, state: Tensor, dt: Tensor, control: Tensor | None) -> tuple[Tensor, Tensor]:
+        """`linearize`, unless it was written for another ``f`` than this class has."""
+        outdated = is_newer(self, "advance", "linearize") or is_newer(self, "forward", "linearize")
+        if outdated or (self._quaternion_start() is not None and not is_users(self, "linearize")):
+            return Dynamics.linearize(self, state, dt, control)
+        return self.linearize(state.clone() if is_users(self, "linearize") else state, dt, control)
+
+    def _is_overridden(self) -> bool:
+        return is_users(self, "advance") or is_users(self, "forward") or is_users(self, "linearize")
+
+    def _uses_matrices(self) -> bool:
+        """Whether ``f`` is just what `AffineDynamics.matrices` says."""
+        return False
+
+    def _rests(self) -> bool:
+        """Whether the formulas themselves leave the state alone when ``dt`` is 0."""
+        return False
+
+    def _quaternion_start(self) -> int | None:
+        """Where the quaternion of these dynamics, or of those that they hold, lies in the state."""
+        if self.quaternion:
+            return self.names.index(self.quaternion[0])
+        for part in self._modules.values():
+            if isinstance(part, Dynamics) and (first := part._quaternion_start()) is not None:
+                return self.names.index(part.names[first]) if part.names[first] in self.names else None
+        return None
 
 
 class AffineDynamics(Dynamics):
@@ -106,6 +187,13 @@ class AffineDynamics(Dynamics):
         moved = apply_matrix(matrix, state)
         return moved if offset is None else moved + offset
 
+    def _uses_matrices(self) -> bool:
+        return not self._is_overridden() and not self.quaternion
+
+    def _control_width(self) -> int:
+        matrix = getattr(self, "control_matrix", None)
+        return 0 if matrix is None else matrix.shape[-1]
+
 
 def apply_matrix(matrix: Tensor, vector: Tensor) -> Tensor:
     """``(..., n, m)`` times ``(..., m)``."""
@@ -116,14 +204,14 @@ def apply_matrix(matrix: Tensor, vector: Tensor) -> Tensor:
 
 def control_effect(control_matrix: Tensor, control: Tensor | None) -> Tensor:
     inputs = control_matrix.shape[-1]
-    if control is None or control.shape[-1] != inputs:
+    if control is None or control.shape[-1] < inputs:
         got = "none was given" if control is None else f"it has {control.shape[-1]}"
         raise InputError(f"the model's control_matrix needs a control with {inputs} components; {got}")
-    return apply_matrix(control_matrix, control)
+    return apply_matrix(control_matrix, control[..., :inputs])
 
 
 class LinearDynamics(AffineDynamics):
-    """``x' = F x + B control + offset + G w`` with ``w ~ N(0, noise)``, whatever the step's length.
+    """``x' = F x + B control + offset + G w`` with ``w ~ N(0, noise)``, for a step of any length above 0.
 
     Args:
         matrix: ``F``, or a function of ``dt`` and ``control`` that returns it (then give ``names`` too).
@@ -177,7 +265,9 @@ class LinearDynamics(AffineDynamics):
         return matrix, offset
 
     def covariance(self, dt: Tensor, control: Tensor | None) -> Tensor:
-        noise = self._noise_matrix(dt, control)
+        return self._discretized(self._noise_matrix(dt, control), dt)
+
+    def _discretized(self, noise: Tensor, dt: Tensor) -> Tensor:
         return noise if self.noise_gain is None else self.noise_gain @ noise @ self.noise_gain.mT
 
 
@@ -186,12 +276,20 @@ class FunctionDynamics(Dynamics):
 
     The function also gets ``dt`` ``(..., 1)`` and ``control`` ``(..., inputs)`` if it has arguments of those names.
     With ``lags`` above 1 it gets the last states as ``(..., lags, n)``, newest first, and filtering is exact.
+    ``names``, ``noise``, ``angles`` and ``quaternion`` are as for `Dynamics`.
     """
 
     def __init__(
-        self, function: Function, names: Names, noise: Values, *, angles: Sequence[str] = (), lags: int = 1
+        self,
+        function: Function,
+        names: Names,
+        noise: Values,
+        *,
+        angles: Sequence[str] = (),
+        lags: int = 1,
+        quaternion: Sequence[str] = (),
     ) -> None:
-        super().__init__(names, noise, angles, lags)
+        super().__init__(names, noise, angles, lags, quaternion=quaternion)
         self.function, self._keywords = adopt(function), keywords_of(function, 1)
 
     def advance(self, state: Tensor, dt: Tensor, control: Tensor | None) -> Tensor:
@@ -212,10 +310,41 @@ class Adjusted(Dynamics):
         return control if control is None or self.inputs is None else control[..., : self.inputs]
 
     def advance(self, state: Tensor, dt: Tensor, control: Tensor | None) -> Tensor:
-        return self.dynamics.advance(state, dt, self._own(control))
+        return self.dynamics._next(state, dt, self._own(control))
 
     def covariance(self, dt: Tensor, control: Tensor | None) -> Tensor:
         return self.noise[..., None, None] * self.dynamics.covariance(dt, self._own(control))
+
+    def covariance_at(self, state: Tensor, dt: Tensor, control: Tensor | None) -> Tensor:
+        return self.noise[..., None, None] * self.dynamics.covariance_at(state, dt, self._own(control))
+
+    def _rests(self) -> bool:
+        return self.dynamics._rests()
+
+    def _control_width(self) -> int:
+        return 0 if self.inputs is None else ANY_WIDTH
+
+
+class Augmented(Dynamics):
+    """The base of dynamics that add something to a ``physics`` and keep its noise."""
+
+    physics: Dynamics
+
+    def covariance(self, dt: Tensor, control: Tensor | None) -> Tensor:
+        return self.physics.covariance(dt, control)
+
+    def covariance_at(self, state: Tensor, dt: Tensor, control: Tensor | None) -> Tensor:
+        if is_users(self, "covariance"):
+            return self.covariance(dt, control)
+        return self.physics.covariance_at(state[..., : self.physics.state_size], dt, control)
+
+
+class Continuous(Dynamics):
+    """The base of the library's motions in continuous time."""
+
+    def _rests(self) -> bool:
+        own_noise = is_users(self, "covariance") or is_users(self, "covariance_at") or self._noise_keywords
+        return not (own_noise or self._is_overridden())
 
 
 def push(newest: Tensor, state: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from hybridfilt.core import linalg
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.layout import batch_first, batch_last
 from hybridfilt.core.settings import POSITIVE, Values, check_choice
-from hybridfilt.models.dynamics.base import AffineDynamics, Dynamics
+from hybridfilt.models.dynamics.base import AffineDynamics, Augmented, Continuous, Dynamics
 from hybridfilt.models.dynamics.physics import DampedMotion, _AxisMotion
 from hybridfilt.models.field import SplineField
 
@@ -43,7 +43,7 @@ class EulerMotion(_AxisMotion):
         return self._response(dt).unsqueeze(-1) * self._direction(dt).unsqueeze(-2)
 
 
-class FieldDynamics(Dynamics):
+class FieldDynamics(Augmented, Continuous):
     """Any dynamics, pushed up the gradient of a field. The force at a step's start is held over the step.
 
     The position is the components named ``x``, ``y`` and ``z``. The force is an acceleration if the state has
@@ -76,24 +76,24 @@ class FieldDynamics(Dynamics):
         self._constant("_pushes", places.flatten(1))
         self._follow(physics)
 
-    def covariance(self, dt: Tensor, control: Tensor | None) -> Tensor:
-        return self.physics.covariance(dt, control)
+    def _rests(self) -> bool:
+        return super()._rests() and self.physics._rests()
 
     def advance(self, state: Tensor, dt: Tensor, control: Tensor | None) -> Tensor:
         force = self.field.gradient(state @ self._reads.T)
-        return self.physics.advance(state, dt, control) + (self._gain(dt) * force.unsqueeze(-2)).sum(-1)
+        return self.physics._next(state, dt, control) + (self._gain(dt) * force.unsqueeze(-2)).sum(-1)
 
     def linearize(self, state: Tensor, dt: Tensor, control: Tensor | None) -> tuple[Tensor, Tensor]:
         field, physics = self.field, self.physics
         rank = max(state.ndim, dt.ndim) - 1
         point, gain = batch_last(state, 1, rank), batch_last(self._gain(dt), 2, rank)
-        if isinstance(physics, AffineDynamics):
+        if isinstance(physics, AffineDynamics) and physics._uses_matrices():
             matrix, offset = physics.matrices(dt, control)
             jacobian = batch_last(matrix, 2, rank).contiguous()
             value = linalg.matvec(jacobian, point)
             value = value if offset is None else value + batch_last(offset, 1, rank)
         else:
-            value, matrix = physics.linearize(state, dt, control)
+            value, matrix = physics._linearization(state, dt, control)
             value, jacobian = batch_last(value, 1, rank), batch_last(matrix, 2, rank)
         reads = batch_last(self._reads, 2, rank)
         table = field._derivatives(linalg.matvec(reads, point), 2)

@@ -4,12 +4,13 @@ import torch
 from torch import Tensor, nn
 
 from hybridfilt.core.errors import InputError
-from hybridfilt.models.dynamics.base import Dynamics, push
+from hybridfilt.models.controls import ANY_WIDTH
+from hybridfilt.models.dynamics.base import Augmented, Dynamics, push
 from hybridfilt.models.functions import Function, adopt, call, check_output, keywords_of
 from hybridfilt.models.networks.mlp import run_with_weights
 
 
-class HybridDynamics(Dynamics):
+class HybridDynamics(Augmented):
     """``x(k) = w₀ physics(x(k-1)) + w₁ network(x(k-1), ..., x(k-lags))``, with the physics' noise.
 
     Any filter runs it with the weights held fixed; `APBM` learns them as it filters.
@@ -48,9 +49,6 @@ class HybridDynamics(Dynamics):
         self._decoder_keywords = () if decoder is None else keywords_of(decoder, 1)
         self._follow(physics)
 
-    def covariance(self, dt: Tensor, control: Tensor | None) -> Tensor:
-        return self.physics.covariance(dt, control)
-
     def advance(self, state: Tensor, dt: Tensor, control: Tensor | None) -> Tensor:
         return push(self._newest(state, dt, control), state)
 
@@ -71,7 +69,7 @@ class HybridDynamics(Dynamics):
         if self.decoder is not None:
             change = call(self.decoder, self._decoder_keywords, change, dt=dt, control=control)
         check_output(change, change.shape[:-1], self.size, "the network" if self.decoder is None else "the decoder")
-        known = self.physics.advance(state[..., : self.size], dt, control)
+        known = self.physics._next(state[..., : self.size], dt, control)
         return change + known if gates is None else torch.addcmul(gates[..., 1:] * change, gates[..., :1], known)
 
     def _features(self, state: Tensor, dt: Tensor, control: Tensor | None) -> Tensor:
@@ -83,9 +81,16 @@ class HybridDynamics(Dynamics):
         batch = torch.broadcast_shapes(state.shape[:-1], control.shape[:-1])
         return torch.cat([state.expand(*batch, -1), control.expand(*batch, -1)], -1)
 
-    def _learnable(self) -> list[nn.Parameter]:
+    def _control_width(self) -> int:
+        return ANY_WIDTH
+
+    def _named_weights(self) -> dict[str, nn.Parameter]:
         """The gates, if any, and then the network's parameters."""
-        return [*([] if self.gate_values is None else [self.gate_values]), *self.network.parameters()]
+        gates = {} if self.gate_values is None else {"gate_values": self.gate_values}
+        return gates | dict(self.network.named_parameters("network"))
+
+    def _learnable(self) -> list[nn.Parameter]:
+        return list(self._named_weights().values())
 
     def _weights(self) -> Tensor:
         return torch.cat([parameter.flatten() for parameter in self._learnable()])

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.layout import stack_components
+from hybridfilt.core.overrides import is_users
 from hybridfilt.core.settings import MATRIX, POSITIVE, Values
-from hybridfilt.models.dynamics.base import AffineDynamics, Dynamics, control_effect
+from hybridfilt.models.dynamics.base import AffineDynamics, Continuous, control_effect
 
 
 def motion_names(dimensions: int, prefixes: tuple[str, ...] = ("", "v")) -> list[str]:
@@ -26,7 +27,12 @@ def over_axes(block: Tensor, axes: Tensor) -> Tensor:
     return (block[..., :, None, :, None] * axes[..., None, :, None, :]).flatten(-4, -3).flatten(-2)
 
 
-class _AxisMotion(AffineDynamics):
+def velocity_walk(dt: Tensor, noise: Tensor) -> Tensor:
+    """What white acceleration of intensity ``noise`` adds to the covariance of positions and velocities."""
+    return over_axes(torch.cat([dt**3 / 3, dt**2 / 2, dt**2 / 2, dt], -1).unflatten(-1, (2, 2)), noise)
+
+
+class _AxisMotion(AffineDynamics, Continuous):
     """The same linear motion along each axis. A subclass gives the matrices of one axis."""
 
     control_matrix: Tensor | None
@@ -59,7 +65,13 @@ class _AxisMotion(AffineDynamics):
         return over_axes(self._transition(dt), self._axes), offset
 
     def covariance(self, dt: Tensor, control: Tensor | None) -> Tensor:
-        return over_axes(self._spread(dt), self._noise_matrix(dt, control))
+        return self._discretized(self._noise_matrix(dt, control), dt)
+
+    def _discretized(self, noise: Tensor, dt: Tensor) -> Tensor:
+        return over_axes(self._spread(dt), noise)
+
+    def _rests(self) -> bool:
+        return super()._rests() and not is_users(self, "matrices")
 
 
 class _Polynomial(_AxisMotion):
@@ -112,7 +124,7 @@ class ConstantVelocity(_Polynomial):
             self._divisors[1, 0, 0] = 4
 
     def advance(self, state: Tensor, dt: Tensor, control: Tensor | None) -> Tensor:
-        if self.control_matrix is not None:
+        if self.control_matrix is not None or is_users(self, "matrices"):
             return super().advance(state, dt, control)
         position, velocity = state.split(self.dimensions, -1)
         position = torch.addcmul(position, dt, velocity)
@@ -167,7 +179,7 @@ def _phi(order: int, z: Tensor) -> Tensor:
     return torch.where(near, series / math.factorial(order), closed)
 
 
-class CoordinatedTurn(Dynamics):
+class CoordinatedTurn(Continuous):
     """Motion in the plane at a steady speed and turn rate: ``x, y, vx, vy, turn_rate``.
 
     ``turn_noise`` is the intensity of the turn rate's random walk. A positive rate turns anticlockwise.
@@ -191,7 +203,9 @@ class CoordinatedTurn(Dynamics):
         return stack_components([x + chord * vx, y + chord * vy, cos * vx - sin * vy, sin * vx + cos * vy, rate])
 
     def covariance(self, dt: Tensor, control: Tensor | None) -> Tensor:
-        spread = torch.cat([dt**3 / 3, dt**2 / 2, dt**2 / 2, dt], -1).unflatten(-1, (2, 2))
-        plane = over_axes(spread, self._noise_matrix(dt, control))
+        return self._discretized(self._noise_matrix(dt, control), dt)
+
+    def _discretized(self, noise: Tensor, dt: Tensor) -> Tensor:
+        plane = velocity_walk(dt, noise)
         turn = (self.turn_noise.unsqueeze(-1) * dt).unsqueeze(-1)
         return torch.nn.functional.pad(plane, (0, 1, 0, 1)) + torch.nn.functional.pad(turn, (4, 0, 4, 0))

@@ -17,6 +17,7 @@ from hybridfilt.models.functions import Function, adopt, call, keywords_of
 from hybridfilt.models.model import Model
 from hybridfilt.models.networks.mlp import apply_layer
 from hybridfilt.models.sensors.gaussian import PositionSensor, Sensor
+from hybridfilt.models.sensors.wrappers import SensorWrapper
 
 
 class GRU(Part):
@@ -61,11 +62,16 @@ class WithMemory(Dynamics):
         self._follow(physics)
 
     def advance(self, state: Tensor, dt: Tensor, control: Tensor | None) -> Tensor:
-        return _beside(self.physics.advance(state[..., : -self.memory], dt, control), state[..., -self.memory :])
+        return _beside(self.physics._next(state[..., : -self.memory], dt, control), state[..., -self.memory :])
 
     def covariance(self, dt: Tensor, control: Tensor | None) -> Tensor:
-        own = full_covariance(self.memory_noise[..., None, None], self.memory)
-        return _block_diagonal(self.physics.covariance(dt, control), own)
+        return self._with_own_noise(self.physics.covariance(dt, control))
+
+    def covariance_at(self, state: Tensor, dt: Tensor, control: Tensor | None) -> Tensor:
+        return self._with_own_noise(self.physics.covariance_at(state[..., : -self.memory], dt, control))
+
+    def _with_own_noise(self, noise: Tensor) -> Tensor:
+        return _block_diagonal(noise, full_covariance(self.memory_noise[..., None, None], self.memory))
 
 
 class MemoryEncoder(Part):
@@ -98,18 +104,18 @@ class MemoryDecoder(Part):
         return _beside(change, output[..., -self.memory :])
 
 
-class MemorySensor(Sensor):
+class MemorySensor(SensorWrapper):
     """``sensor`` on a state that ends in ``memory`` components, which it does not see."""
 
     def __init__(self, sensor: Sensor, memory: int) -> None:
-        super(Sensor, self).__init__(sensor.names, sensor.angles, "y")  # the noise stays with the sensor within
-        self.sensor, self.memory = sensor, memory
+        super().__init__(sensor)
+        self.memory = memory
 
-    def forward(self, state: Tensor, control: Tensor | None = None) -> Tensor:
-        return self.sensor(state[..., : -self.memory], control)
+    def _inner(self, state: Tensor, control: Tensor | None) -> Tensor:
+        return state[..., : -self.memory]
 
-    def covariance(self, control: Tensor | None) -> Tensor:
-        return self.sensor.covariance(control)
+    def _check_state(self, size: int) -> None:
+        self.sensor._check_state(size - self.memory)
 
 
 def recurrent(

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch import Tensor
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.gaussian import draw_noise
 from hybridfilt.core.layout import stack_components
+from hybridfilt.core.overrides import is_newer, is_users
 from hybridfilt.core.settings import MATRIX, POSITIVE, VECTOR, Setting, Values, as_tensor
 from hybridfilt.models.dynamics.base import apply_matrix
 from hybridfilt.models.dynamics.physics import motion_names
@@ -16,12 +18,20 @@ from hybridfilt.models.functions import Function, adopt, call, check_output, key
 from hybridfilt.models.noisy import Names, NoisyPart
 
 
+class Limit(NamedTuple):
+    """A gate on the components from ``start`` to ``stop``: the largest NIS that passes, by how many are measured."""
+
+    start: int
+    stop: int
+    thresholds: Tensor
+
+
 class Sensor(NoisyPart):
     """``y = h(x, control) + v`` with ``v ~ N(0, R)``. A subclass writes `forward`.
 
     Args:
         names: the measurement's components, or their number.
-        noise: ``R`` as a variance, variances or a matrix, or a function of ``control`` that returns it.
+        noise: ``R`` as a variance, variances or a matrix, or a function of ``control`` and ``state`` that returns it.
         angles: the components that are angles, in radians.
     """
 
@@ -29,7 +39,8 @@ class Sensor(NoisyPart):
 
     def __init__(self, names: Names, noise: Values, angles: Sequence[str] = ()) -> None:
         super().__init__(names, angles, "y")
-        self._declare_noise(noise, self.size, ("control",))
+        if noise is not None or not (is_users(self, "covariance") or is_users(self, "covariance_at")):
+            self._declare_noise(noise, self.size, ("control", "state"))
 
     def forward(self, state: Tensor, control: Tensor | None = None) -> Tensor:
         """The expected measurement ``(..., m)`` of a state ``(..., n)``."""
@@ -39,44 +50,116 @@ class Sensor(NoisyPart):
         """``R``, as ``(..., m, m)``."""
         return self._noise_matrix(None, control)
 
+    def covariance_at(self, state: Tensor, control: Tensor | None) -> Tensor:
+        """`covariance` for a measurement of ``state`` ``(..., n)``. Write this if the noise depends on it."""
+        if "state" in self._noise_keywords and not is_users(self, "covariance"):
+            return self._noise_matrix(None, control, state)
+        return self.covariance(control)
+
     def linearize(self, state: Tensor, control: Tensor | None) -> tuple[Tensor, Tensor]:
         """``h`` and its Jacobian ``(..., m, n)``; by autograd unless a subclass knows better."""
-        return value_and_jacobian(lambda point: self(point, control), state, self.size)
+        return value_and_jacobian(lambda point: self._read(point, control), state, self.size)
+
+    def _read(self, state: Tensor, control: Tensor | None) -> Tensor:
+        """``h``. A user's `forward` gets a copy of the state, which it may change in place."""
+        return self(state.clone() if is_users(self, "forward") else state, control)
+
+    def _linearization(self, state: Tensor, control: Tensor | None) -> tuple[Tensor, Tensor]:
+        """`linearize`, unless it was written for another ``h`` than this class has."""
+        if is_newer(self, "forward", "linearize"):
+            return Sensor.linearize(self, state, control)
+        return self.linearize(state.clone() if is_users(self, "linearize") else state, control)
+
+    def _is_linear(self) -> bool:
+        """Whether this class, or one that it derives from, is linear."""
+        return False
+
+    def _uses_matrices(self) -> bool:
+        """Whether ``h`` is just what `_matrices` says."""
+        return self._is_linear() and not (is_users(self, "forward") or is_users(self, "linearize"))
+
+    def _matrices(self, control: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        """``H`` ``(..., m, k)`` for the first ``k`` components of the state, and the offset ``(..., m)`` or None."""
+        raise NotImplementedError
+
+    def _limits(self) -> tuple[Limit, ...]:
+        return ()
 
     def _draw(self, state: Tensor, control: Tensor | None, generator: torch.Generator | None) -> Tensor:
         """A simulated measurement ``(..., m)`` of each state."""
-        return self(state, control) + draw_noise(self.covariance(control), tuple(state.shape[:-1]), generator)
+        noise = draw_noise(self.covariance_at(state, control), tuple(state.shape[:-1]), generator)
+        return self._read(state, control) + noise
 
     def locate(self, measurement: Tensor, state: Tensor) -> Tensor:
         """``state``, moved to where it gives exactly ``measurement``. Only a sensor that relinearises needs this."""
         raise NotImplementedError
+
+    def _located(self, measurement: Tensor, state: Tensor, control: Tensor | None) -> Tensor:
+        return self.locate(measurement, state)
 
     def _check_state(self, size: int) -> None:
         """Raise an error if a state of ``size`` components cannot be measured."""
 
 
 class LinearSensor(Sensor):
-    """``y = H x + v``, for a ``matrix`` ``H`` of shape ``(m, n)``."""
+    """``y = H x + offset + v``. For a matrix or a noise by row, give a filter ``sensor_matrix`` or ``sensor_noise``.
 
-    matrix: Tensor
+    Args:
+        matrix: ``H`` ``(m, n)``, or a function of ``control`` that returns ``(..., m, n)`` (then give ``names`` too).
+        noise: the covariance of ``v``, as for `Sensor`.
+        offset: ``(m,)``, a constant bias.
+        names: the measurement's components, or their number.
+        angles: the components that are angles, in radians.
+    """
+
+    matrix: Values
+    offset: Tensor | None
 
     def __init__(
-        self, matrix: Values, noise: Values, *, names: Names | None = None, angles: Sequence[str] = ()
+        self,
+        matrix: Values,
+        noise: Values,
+        *,
+        offset: Values = None,
+        names: Names | None = None,
+        angles: Sequence[str] = (),
     ) -> None:
+        if callable(matrix) and names is None:
+            raise InputError("a matrix given as a function needs names: the measured components, or their number")
         super().__init__(names or (1, 1, *as_tensor(matrix, "LinearSensor's matrix").shape)[-2], noise, angles)
         self._declare_matrix(matrix)
+        self._declare("offset", offset, VECTOR, (self.size,))
 
     def _declare_matrix(self, matrix: Values) -> None:
-        self._declare("matrix", matrix, MATRIX, (self.size, None))
+        if callable(matrix):
+            self.matrix, self._keywords = adopt(matrix), keywords_of(matrix, 0, ("control",))
+        else:
+            self._declare("matrix", matrix, MATRIX, (self.size, None))
 
     def forward(self, state: Tensor, control: Tensor | None = None) -> Tensor:
-        return apply_matrix(self.matrix, state)
+        matrix, offset = self._matrices(control)
+        _check_columns(matrix, state.shape[-1])
+        return apply_matrix(matrix, state) if offset is None else apply_matrix(matrix, state) + offset
+
+    def _is_linear(self) -> bool:
+        return True
+
+    def _matrices(self, control: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        matrix = self.matrix
+        if not isinstance(matrix, Tensor):
+            matrix = call(matrix, self._keywords, control=control)
+            if matrix.ndim < 2 or matrix.shape[-2] != self.size:
+                raise InputError(f"the matrix function must return (..., {self.size}, n); got {tuple(matrix.shape)}")
+        return matrix, self.offset
 
     def _check_state(self, size: int) -> None:
-        if self.matrix.shape[-1] != size:
-            raise InputError(
-                f"the sensor's matrix has {self.matrix.shape[-1]} columns, but the state has {size} components"
-            )
+        if isinstance(self.matrix, Tensor):
+            _check_columns(self.matrix, size)
+
+
+def _check_columns(matrix: Tensor, size: int) -> None:
+    if matrix.shape[-1] != size:
+        raise InputError(f"the sensor's matrix has {matrix.shape[-1]} columns, but the state has {size} components")
 
 
 class PositionSensor(LinearSensor):

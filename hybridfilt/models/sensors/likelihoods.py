@@ -98,13 +98,13 @@ class StudentSensor(NonGaussianSensor):
         self._follow(sensor)
 
     def forward(self, state: Tensor, control: Tensor | None = None) -> Tensor:
-        return self.sensor(state, control)
+        return self.sensor._read(state, control)
 
     def log_likelihood(self, measurement: Tensor, state: Tensor, control: Tensor | None = None) -> Tensor:
         residual = batch_last(measurement - self(state, control), 1)
         observed = batch_last(~measurement.isnan(), 1, residual.ndim - 1)
         residual = wrap(torch.where(observed, residual, 0.0), self._angle_mask)
-        scale = batch_last(self.sensor.covariance(control), 2, residual.ndim - 1)
+        scale = batch_last(self.sensor.covariance_at(state, control), 2, residual.ndim - 1)
         whitening = linalg.whiten(scale * linalg.outer(observed))
         distance = linalg.matvec(whitening.matrix, residual).square().sum(0)
         half, extra = self.degrees / 2, observed.sum(0).to(distance.dtype) / 2
@@ -114,7 +114,7 @@ class StudentSensor(NonGaussianSensor):
     def _draw(self, state: Tensor, control: Tensor | None, generator: torch.Generator | None) -> Tensor:
         half = (self.degrees / 2).expand(state.shape[:-1])
         precision = torch._standard_gamma(_beside(half, generator), generator).to(half.device) / half
-        noise = draw_noise(self.sensor.covariance(control), tuple(state.shape[:-1]), generator)
+        noise = draw_noise(self.sensor.covariance_at(state, control), tuple(state.shape[:-1]), generator)
         return self(state, control) + noise * precision.rsqrt().unsqueeze(-1)
 
     def _check_state(self, size: int) -> None:

@@ -6,30 +6,38 @@ from torch import Tensor
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.part import Part
 from hybridfilt.core.settings import POSITIVE, Values, check_count
-from hybridfilt.models.noisy import NoisyPart
+from hybridfilt.models.dynamics.base import apply_matrix
 from hybridfilt.models.sensors.gaussian import Sensor
+from hybridfilt.models.sensors.wrappers import SensorWrapper
 
 
-class FromStation(Sensor):
+class FromStation(SensorWrapper):
     """``sensor`` as seen from a station: the station's coordinates are taken off the state's first components.
 
     The ``dimensions`` coordinates are the components of the control from number ``first`` on.
     """
 
     def __init__(self, sensor: Sensor, dimensions: int, first: int = 0) -> None:
-        NoisyPart.__init__(self, sensor.names, sensor.angles, "y")  # the noise stays with the sensor within
-        self.sensor, self.dimensions = sensor, check_count(dimensions, "dimensions")
+        super().__init__(sensor)
+        self.dimensions = check_count(dimensions, "dimensions")
         self.first = check_count(first, "first", 0)
 
     def station(self, control: Tensor | None) -> Tensor:
         return _columns(control, self.first, self.dimensions, "the station's coordinates")
 
-    def forward(self, state: Tensor, control: Tensor | None = None) -> Tensor:
-        station = torch.nn.functional.pad(self.station(control), (0, state.shape[-1] - self.dimensions))
-        return self.sensor(state - station, control)
+    def _inner(self, state: Tensor, control: Tensor | None) -> Tensor:
+        return state - self._origin(control, state.shape[-1])
 
-    def covariance(self, control: Tensor | None) -> Tensor:
-        return self.sensor.covariance(control)
+    def _origin(self, control: Tensor | None, size: int) -> Tensor:
+        return torch.nn.functional.pad(self.station(control), (0, size - self.dimensions))
+
+    def _matrices(self, control: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        matrix, offset = self.sensor._matrices(control)
+        shift = apply_matrix(matrix, self._origin(control, matrix.shape[-1]))
+        return matrix, -shift if offset is None else offset - shift
+
+    def _control_width(self) -> int:
+        return self.first + self.dimensions
 
     def _check_state(self, size: int) -> None:
         if size < self.dimensions:
@@ -54,6 +62,9 @@ class StatedAccuracy(Part):
     def forward(self, control: Tensor | None) -> Tensor:
         deviations = _columns(control, self.first, self.count, "the row's accuracy")
         return torch.diag_embed(self.noise.unsqueeze(-1) * deviations.square())
+
+    def _control_width(self) -> int:
+        return self.first + self.count
 
 
 def _columns(control: Tensor | None, first: int, count: int, meaning: str) -> Tensor:

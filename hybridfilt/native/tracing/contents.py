@@ -4,11 +4,12 @@ Two functions with equal contents trace alike, so the contents are the key to a 
 the kernel's inputs and count by their shape alone. Everything else counts by its value.
 """
 
+import contextlib
 import dis
 import enum
 import functools
 import types
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -211,6 +212,20 @@ class Contents:
                 for name in members:
                     self.watch.entry(vars(base), name)
                 self._named(members)
+
+
+@contextlib.contextmanager
+def restoring(root: Any) -> Iterator[None]:
+    """Afterwards, undo any change to the Python objects that ``root`` can read, as far as they can be seen."""
+    try:
+        watch = Contents(root).watch
+    except Unsupported:
+        watch = Watch()
+    try:
+        yield
+    finally:
+        if not watch.unchanged():
+            watch.restore()
 
 
 def check_ordinary(tensor: Tensor) -> None:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from hybridfilt.core.layout import tree_leaves, tree_map, with_leaves
+from hybridfilt.core.settings import gradient_sources
 from hybridfilt.native.errors import Unsupported
 from hybridfilt.native.tracing.contents import Contents
 from hybridfilt.native.tracing.tape import Step, Tape
@@ -70,7 +71,7 @@ class Trace:
         self._results, self._carried = tree_leaves((self.carry, self.output)), len(tree_leaves(old))
         if any(result.shape[-1:] != (1,) for result in self._results):
             raise Unsupported("it holds values for each track that are not settings of a model")
-        if not all(map(tape.depends_on_input, _learned_leaves(self._results))):
+        if not all(map(tape.depends_on_input, gradient_sources(self._results))):
             raise Unsupported("it differentiates a tensor that the trace cannot reach")
         kept = self._inputs[: self._carried] if self.differentiable else []
         self.step = tape.step(self._inputs, [*self._results, *kept], self._carried)
@@ -156,17 +157,3 @@ def _at_least_as_wide(new: Any, old: Any) -> Any:
     if next(kinds) != next(kinds):
         raise Unsupported("what it carries from step to step changes its form")
     return tree_map(lambda after, before: torch.broadcast_tensors(after, before)[0], new, old)
-
-
-def _learned_leaves(results: Sequence[Tensor]) -> Iterator[Tensor]:
-    """The tensors at which the gradients of ``results`` would end."""
-    waiting: list[Any] = [result.grad_fn for result in results]
-    seen = {None}
-    yield from (result for result in results if result.requires_grad and result.is_leaf)
-    while waiting:
-        node = waiting.pop()
-        if node not in seen:
-            seen.add(node)
-            waiting += [parent for parent, _ in node.next_functions]
-            if hasattr(node, "variable"):
-                yield node.variable

@@ -1,0 +1,65 @@
+"""What is checked before a filter runs: its settings at every call, and its user's code once."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import nn
+
+from hybridfilt import native
+from hybridfilt.core.upkeep import check_settings
+from hybridfilt.filters.engine.series import can_inspect
+from hybridfilt.filters.hooks import Hooks
+from hybridfilt.models.contract import check_contract, check_transitions
+from hybridfilt.models.controls import check_width
+from hybridfilt.models.model import Model
+from hybridfilt.models.steps import Steps
+from hybridfilt.models.transitions import Transitions
+
+
+def check_call(estimator: Hooks, steps: Steps, tracks: int, length: int) -> bool:
+    """Check a call of ``length`` steps. Returns whether values can be read, as they cannot under a compiler."""
+    if torch.compiler.is_compiling():
+        return False
+    readable = can_inspect(steps.dt) and native.interference() is None
+    check_settings(estimator, tracks, readable)
+    if not readable:
+        return False
+    estimator._refresh(tracks * length)
+    width = None if steps.control is None else steps.control.shape[0]
+    given = (steps.sensor_matrix is None, steps.sensor_noise is None)
+    kind = ("contract", width, given, steps.moves is False, steps.measures, torch.is_grad_enabled())
+    if kind not in estimator._runner.checked:
+        check_width(estimator, width or 0)
+        _check_users_code(estimator, steps if steps.batch_rank == 2 else steps.with_axis(), tracks)
+        estimator._runner.checked.add(kind)
+    return True
+
+
+def check_rounding(estimator: Hooks, belief: Any, steps: Steps, smoothing: bool) -> None:
+    """Once for each precision, let the filter warn of a start that is too vague for it."""
+    kind = ("rounding", steps.dt.dtype, smoothing)
+    if kind not in estimator._runner.checked:
+        estimator._runner.checked.add(kind)
+        estimator._check_rounding(belief, steps.at(0) if steps.batch_rank == 2 else steps, smoothing)
+
+
+def _check_users_code(estimator: Hooks, steps: Steps, tracks: int) -> None:
+    tensors = (*estimator.parameters(), *estimator.buffers())
+    trained = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    demands: dict[tuple, None] = {}  # members of a bank often share their model
+    for owner in estimator.modules():
+        if isinstance(owner, Hooks):
+            for part in _own_parts(owner):
+                demands[part, owner._linearizes(), owner._needs_linear_model, owner._why_eager is None] = None
+    for part, linearized, linear, differentiable in demands:
+        if isinstance(part, Transitions):
+            check_transitions(part, steps, tracks)
+        elif isinstance(part, Model):
+            needs: Any = {"linearized": linearized, "linear": linear, "trained": trained and differentiable}
+            check_contract(part.dynamics, part.sensor, part.prior, steps, tracks, **needs)
+
+
+def _own_parts(owner: nn.Module) -> Iterator[nn.Module]:
+    for child in owner.children():
+        yield from child if isinstance(child, nn.ModuleList) else [child]

@@ -1,0 +1,29 @@
+"""Noticing a start that is too vague for the precision.
+
+A measurement leaves a variance of about its own noise in one direction, and the start's variance in the others. A
+covariance matrix holds both only while their ratio is well within the digits of its numbers.
+"""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from hybridfilt.core import linalg
+from hybridfilt.core.errors import FilterWarning
+
+_TOLERATED = 2e-3  # the share of the least variance that rounding may change
+
+
+def warn_if_too_vague(name: str, spread: Tensor, floor: Tensor, resolution: float) -> None:
+    """Batch last: ``spread`` is the covariance of the first measurement, and ``floor`` what a known state leaves."""
+    widest, least = linalg.diagonal(spread), linalg.diagonal(floor)
+    ratio = float(torch.where(least > 0, widest / least, 0.0).nan_to_num(0.0, 0.0).max())
+    if ratio * resolution > _TOLERATED:
+        wider = ", float64" * (spread.dtype != torch.float64)
+        warnings.warn(
+            f"the prior's variance is {ratio:.0e} times the noise, so {name} in {str(spread.dtype)[6:]} can lose its "
+            f"first estimates to rounding; use a narrower prior{wider} or DiffuseKalmanFilter",
+            FilterWarning,
+            stacklevel=2,
+        )
