@@ -1,8 +1,10 @@
-"""Steer a vehicle by gradient-based model predictive control, through dynamics learned from its logs.
+"""Steer a vehicle by gradient-based model predictive control, through a model learned from its logs.
 
 python examples/mpc.py record drives.csv
 hybridfilt drives.csv experiment=train 'data.columns.input=[thrust_x,thrust_y]' position=false hydra.run.dir=vehicle
 python examples/mpc.py steer vehicle/model.safetensors
+
+Any trained model will do, such as one from `physics=state_space physics.order=4 training.loss=simulation`.
 """
 
 import csv
@@ -38,26 +40,45 @@ def record(path, drives=40, rows=40):
             state = vehicle(state, thrust)
 
 
-def steer(dynamics, steps=30, horizon=6):
-    """Drive to the goal and stay there. Returns the positions. ``dynamics`` is any ``f(state, dt, control)``."""
-    state, plan, path = torch.zeros(4, dtype=torch.float64), torch.zeros(horizon, 2, dtype=torch.float64), []
+def steer(model, steps=30, horizon=6):
+    """Drive to the goal and stay there. Returns the positions.
+
+    A filter finds the model's own state, whatever that means, from the measured positions. Bare dynamics get a sensor
+    and a vague prior; their first two components must be the position.
+    """
+    if isinstance(model, hf.Dynamics):
+        model = hf.Model(model, hf.PositionSensor(2, 1e-4), (torch.zeros(model.size), 1.0))
+    estimator, truth, path = hf.CubatureFilter(model), torch.zeros(4, dtype=torch.float64), []
+    plan = torch.zeros(horizon, 2, dtype=torch.float64)
+    with torch.no_grad():
+        estimate = estimator(truth[None, :2], dt=0.0, control=plan[:1])
     for _ in range(steps):
-        plan = torch.cat([plan[1:], plan[-1:]]).detach().requires_grad_()
-        optimiser = torch.optim.LBFGS([plan], max_iter=6, line_search_fn="strong_wolfe")
-
-        def cost(state=state, plan=plan, optimiser=optimiser):
-            optimiser.zero_grad()
-            total = 0.002 * plan.square().sum()
-            for thrust in plan.tanh():  # the motors give at most 1
-                state = dynamics(state, STEP, thrust)
-                total = total + (state[:2] - GOAL).square().sum() + 0.1 * state[2:].square().sum()
-            total.backward()
-            return total
-
-        optimiser.step(cost)
-        state = vehicle(state, plan[0].detach().tanh())
-        path.append(state[:2])
+        plan = best_plan(model, estimate.mean[-1], torch.cat([plan[1:], plan[-1:]]))
+        thrust = plan[0].tanh()  # the motors give at most 1
+        truth = vehicle(truth, thrust)
+        path.append(truth[:2])
+        with torch.no_grad():
+            estimate = estimator(truth[None, :2], dt=STEP, control=thrust[None], state=estimate.state)
     return torch.stack(path)
+
+
+def best_plan(model, start, guess):
+    """The thrusts, before their tanh, that bring the model's position to rest at the goal."""
+    plan = guess.clone().requires_grad_()
+    optimiser = torch.optim.LBFGS([plan], max_iter=6, line_search_fn="strong_wolfe")
+
+    def cost():
+        states = [start]
+        for thrust in plan.tanh():
+            states.append(model.dynamics(states[-1], STEP, thrust))
+        positions = model.sensor(torch.stack(states))
+        velocities = positions.diff(dim=0) / STEP
+        total = (positions[1:] - GOAL).square().sum() + 0.1 * velocities.square().sum() + 0.002 * plan.square().sum()
+        (plan.grad,) = torch.autograd.grad(total, plan)
+        return total.detach()
+
+    optimiser.step(cost)
+    return plan.detach()
 
 
 if __name__ == "__main__":
@@ -65,5 +86,5 @@ if __name__ == "__main__":
         record(sys.argv[2])
     else:
         nominal = hf.ConstantVelocity(2, 1.0, control_matrix=2 * torch.eye(2))
-        for name, dynamics in {"nominal physics": nominal, "learned model": hf.load_dynamics(sys.argv[2])}.items():
-            print(f"{name}: ends {(steer(dynamics)[-1] - GOAL).norm():.3f} from the goal")
+        for name, model in {"nominal physics": nominal, "learned model": hf.load(sys.argv[2])}.items():
+            print(f"{name}: ends {(steer(model)[-1] - GOAL).norm():.3f} from the goal")

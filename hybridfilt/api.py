@@ -22,8 +22,10 @@ from hybridfilt.filters.imm.presets import mafimme, noise_bank
 from hybridfilt.filters.particle.filters import ParticleFilter, RaoBlackwellFilter
 from hybridfilt.filters.particle.results import ParticleEstimate
 from hybridfilt.filters.results import Estimate, ModeEstimate, State
+from hybridfilt.learning.catalog import state_space
 from hybridfilt.learning.field.fit import fit_field
 from hybridfilt.learning.field.results import FieldFit
+from hybridfilt.learning.identification.free_run import FreeSimulation, simulate
 from hybridfilt.learning.scoring.scorer import Evaluation, evaluate
 from hybridfilt.learning.tracking.fit import fit
 from hybridfilt.learning.tracking.tracker import Tracker, TrackEstimate
@@ -31,10 +33,13 @@ from hybridfilt.learning.training.train import Trained, train
 from hybridfilt.models.dynamics.autoregressive import Autoregressive
 from hybridfilt.models.dynamics.ballistic import Ballistic
 from hybridfilt.models.dynamics.base import Dynamics, FunctionDynamics, LinearDynamics
+from hybridfilt.models.dynamics.differential import ODE, FunctionODE, HybridODE
 from hybridfilt.models.dynamics.field import EulerMotion, FieldDynamics
+from hybridfilt.models.dynamics.hidden import with_hidden_states
 from hybridfilt.models.dynamics.hybrid import HybridDynamics
 from hybridfilt.models.dynamics.inertial import InertialMotion
 from hybridfilt.models.dynamics.physics import ConstantAcceleration, ConstantVelocity, CoordinatedTurn, DampedMotion
+from hybridfilt.models.dynamics.state_space import StateSpace
 from hybridfilt.models.field import SplineField
 from hybridfilt.models.model import Model, Simulation
 from hybridfilt.models.networks.mlp import MLP
@@ -61,6 +66,7 @@ __all__ = [
     "GRU",
     "IMM",
     "MLP",
+    "ODE",
     "RMA",
     "Adaptation",
     "Autoregressive",
@@ -83,13 +89,16 @@ __all__ = [
     "Filter",
     "FilterWarning",
     "FixedLagSmoother",
+    "FreeSimulation",
     "FromStation",
     "FunctionDynamics",
+    "FunctionODE",
     "FunctionSensor",
     "Gated",
     "Gaussian",
     "Huber",
     "HybridDynamics",
+    "HybridODE",
     "InertialMotion",
     "InputError",
     "KalmanFilter",
@@ -115,6 +124,7 @@ __all__ = [
     "SplineField",
     "SquareRootCubatureFilter",
     "State",
+    "StateSpace",
     "StatedAccuracy",
     "StrongTrackingFilter",
     "StudentSensor",
@@ -143,5 +153,8 @@ __all__ = [
     "recurrent",
     "rotate",
     "save",
+    "simulate",
+    "state_space",
     "train",
+    "with_hidden_states",
 ]

@@ -4,7 +4,14 @@ job:
   summary: Train one hybrid model on many tracks, and score it on tracks that it never saw
   takes_parts: true
 
-held_out: 0.2       # the share of the tracks that is only scored; with fewer than 5 tracks, of the end of each
+data:
+  test: null        # a second file, to simulate from its inputs and its first `warm_up` measurements
+  test_columns:     # where its columns have other names than in data.columns
+    position: null
+    measurement: null
+    input: null
+
+held_out: null      # the share of the tracks that is only scored, or of each end if under 5; null is 0.2, or 0 with data.test
 validation: 0.2     # the share that decides when to stop, and whether to keep the network
 warm_up: 4          # the rows of a track that only start the filter
 
@@ -17,7 +24,8 @@ prior:              # the state at a track's first row; null is a vague belief t
 
 encoder: null       # {_target_: ...}; null standardises the state and the inputs
 decoder: null       # {_target_: ...}; null makes the output an acceleration, or else a rate of change
-hidden: [32]        # the widths of the built-in network's layers
+hidden: null        # the widths of the built-in network's layers; null is [32], or [16] for a simulation
+hidden_states: 0    # further states, which only the network drives and reads
 lags: 1             # how many states the network sees
 memory: 0           # above 0, the network is a GRU with this many components of memory
 position: true      # whether the network sees the position, which ties the model to the file's origin
@@ -26,9 +34,10 @@ learn: []           # further settings to learn, such as physics.damping; parame
 freeze: []          # what to leave as it is, such as sensor.noise, physics.* or network
 
 training:
-  loss: forecast    # forecast: the errors 1 to `horizon` rows ahead; or likelihood: the filter's own
+  loss: forecast    # forecast: the errors 1 to `horizon` rows ahead; likelihood: the filter's own; or simulation
+  optimizer: auto   # adam or levenberg_marquardt; auto takes the second for simulations and state-space models
   filter: cubature  # a name from the group filter, which the key filter also sets
-  window: 12        # the rows that a gradient reaches back
+  window: null      # the rows that a gradient reaches back; null is 12, or for a simulation as many as help
   batch: 64         # windows in a step
   steps: 10         # steps in an epoch
   physics_epochs: 8   # for the physics alone

@@ -7,25 +7,30 @@ Only the lower level is measured. When the upper tank overflows, some of the spi
 import torch
 
 import hybridfilt as hf
+from hybridfilt.models.dynamics.differential import ODE
 
 FULL = 10.0
+OVERFLOW = 0.5  # the rate at which water above the upper rim runs off, in 1/s
 
 
-class Tanks(hf.Dynamics):
+class Tanks(ODE):
     """Torricelli's law: a tank drains at a rate proportional to the square root of its level."""
 
     def __init__(self, pump=0.04, upper_drain=0.05, inflow=0.05, lower_drain=0.05, spill=0.5, noise=1e-3):
-        super().__init__(["lower", "upper"], [noise, noise])
+        super().__init__(["lower", "upper"], [noise, noise], substeps=1)
         self.rates = torch.nn.Parameter(torch.tensor([pump, upper_drain, inflow, lower_drain]))
         self.spill = torch.nn.Parameter(torch.tensor(spill))
 
-    def advance(self, state, dt, control):
+    def derivative(self, state, control):
         pump, upper_drain, inflow, lower_drain = self.rates
-        lower, upper = state.split(1, -1)
-        lower_root, upper_root = state.clamp(1e-3, FULL).sqrt().split(1, -1)
-        upper = upper + dt * (pump * control - upper_drain * upper_root)
-        lower = lower + dt * (inflow * upper_root - lower_drain * lower_root) + self.spill * (upper - FULL).relu()
-        return torch.cat([lower, upper], -1).clamp_max(FULL)
+        lower_root, upper_root = state.clamp_min(1e-3).sqrt().split(1, -1)
+        overflow = OVERFLOW * (state[..., 1:] - FULL).relu()
+        lower = inflow * upper_root - lower_drain * lower_root + self.spill * overflow
+        upper = pump * control - upper_drain * upper_root - overflow
+        return torch.cat([lower, upper], -1)
+
+    def constrain(self, state):
+        return torch.cat([state[..., :1].clamp_max(FULL), state[..., 1:]], -1)
 
 
 class LevelSensor(hf.Sensor):

@@ -36,6 +36,12 @@ def full_covariance(value: Tensor, size: int) -> Tensor:
     return value * torch.eye(size, dtype=value.dtype, device=value.device)
 
 
+def block_diagonal(first: Tensor, second: Tensor) -> Tensor:
+    """The covariance ``(..., a + b, a + b)`` of two independent vectors."""
+    before, after, pad = first.shape[-1], second.shape[-1], torch.nn.functional.pad
+    return pad(first, (0, after, 0, after)) + pad(second, (before, 0, before, 0))
+
+
 def draw_noise(covariance: Tensor, shape: tuple[int, ...], generator: torch.Generator | None) -> Tensor:
     """Zero-mean draws ``(*shape, n)`` from a covariance ``(..., n, n)``, which may be singular."""
     return shape_noise(covariance, draw_normal((covariance.shape[-1], *shape), covariance, generator))

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
+from torch import Tensor, nn
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.data.geography import LocalProjection
 from hybridfilt.data.reading import Reading
+from hybridfilt.models.dynamics.state_space import state_space_in
 
 AXES = ("x", "y", "z")
 _BY_ROW = ("time", "position", "control", "station", "accuracy")
@@ -56,6 +57,7 @@ class Tracks:
         station: ``(rows, dims)``, where the sensor stood for each row, or None.
         accuracy: ``(rows, 1)`` or ``(rows, dims)``, the standard deviation of each row's measurement, or None.
         epoch: If the source's times are dates, the nanoseconds since 1970 at which ``time`` is 0.
+        feedthrough: Whether a row's input acts on the way to that same row, and not until the next. See `timed_for`.
     """
 
     names: tuple[str, ...]
@@ -72,6 +74,7 @@ class Tracks:
     station: Tensor | None = None
     accuracy: Tensor | None = None
     epoch: int | None = None
+    feedthrough: bool = False
 
     def __post_init__(self) -> None:
         if self.lengths.shape != (len(self.names),) or bool((self.lengths < 1).any()):
@@ -176,6 +179,11 @@ class Tracks:
         shift = _starts(self.lengths)[indices] - _starts(lengths)
         return torch.arange(int(lengths.sum())) + shift.repeat_interleave(lengths)
 
+    def timed_for(self, model: nn.Module) -> "Tracks":
+        """These tracks, with the ``feedthrough`` of the `StateSpace` in a model or a filter, if it has one."""
+        space = state_space_in(model)
+        return self if space is None else replace(self, feedthrough=space.feedthrough)
+
     def padded(self) -> Batch:
         """All the tracks as one batch, as long as the longest. See :meth:`buckets` where lengths differ widely."""
         filled = _filled(self.lengths, int(self.lengths.max()) if len(self) else 0)
@@ -203,7 +211,7 @@ class Tracks:
         return self._steps()[rows].masked_fill(columns > last, self.typical_step), self._controls(before, rows)
 
     def _controls(self, before: Tensor, rows: Tensor | slice) -> Tensor | None:
-        sources = ((self.control, before), (self.station, rows), (self.accuracy, rows))
+        sources = ((self.control, rows if self.feedthrough else before), (self.station, rows), (self.accuracy, rows))
         parts = [values[chosen] for values, chosen in sources if values is not None]
         return torch.cat(parts, -1) if parts else None
 

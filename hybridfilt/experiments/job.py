@@ -70,6 +70,7 @@ from hybridfilt.experiments.trainer import make_trainer
 from hybridfilt.filters.engine import progress
 
 Item = TypeVar("Item")
+_NOT_FOR_READING = ("path", "test", "test_columns")
 
 
 @dataclass(frozen=True)
@@ -118,10 +119,12 @@ class Context:
     @cached_property
     def tracks(self) -> Tracks | None:
         """The tracks that ``data.*`` names, or None without a file. How they were read is printed and reported."""
-        options = plain(self._config.data)
-        if (path := options.pop("path")) is None:
-            return None
-        tracks = read_tracks(Path(str(path)).expanduser(), **options.pop("columns"), **options)
+        return None if self._config.data.path is None else self.read(self._config.data.path)
+
+    def read(self, path: Any, **columns: Any) -> Tracks:
+        """Any file, read by the keys ``data.*`` but for the ``columns`` given here."""
+        options = {key: value for key, value in plain(self._config.data).items() if key not in _NOT_FOR_READING}
+        tracks = read_tracks(Path(str(path)).expanduser(), **options.pop("columns") | columns, **options)
         self.say("\n".join(tracks.reading.lines()))
         return tracks
 

@@ -29,6 +29,7 @@ from hybridfilt.filters.engine.streaming import CompiledStream
 from hybridfilt.filters.hooks import Describe, Hooks, Score, choose
 from hybridfilt.filters.results import Estimate, State
 from hybridfilt.models.controls import declared_width
+from hybridfilt.models.dynamics.state_space import warn_of_other_steps
 from hybridfilt.models.model import check_tracks
 from hybridfilt.models.steps import Steps, lay_out, validated, validated_step, warn_if_ambiguous
 
@@ -395,7 +396,9 @@ class Filter(Hooks):
             return prepare(values, dt, control, lengths), tracks
         if control is not None or lengths is not None or not (isinstance(dt, float) and dt == 1.0):
             raise InputError("Tracks hold their own dt, control and lengths; leave those out, or pass tensors")
-        padded, _, _, lengths = measurements.padded()
+        measurements = measurements.timed_for(self)
+        padded, row_steps, _, lengths = measurements.padded()
+        warn_of_other_steps(self, row_steps)
         values, tracks = self._measurements(padded, 2)
         onward = lay_out(*measurements.continued(), (len(values), values.shape[1] + 1), values)
         dt, control = tree_map(lambda leaf: leaf[:, :-1].permute(2, 1, 0), onward[:2])

@@ -12,6 +12,7 @@ from hybridfilt.filters.gaussian.kalman import ExtendedKalmanFilter, KalmanFilte
 from hybridfilt.filters.gaussian.sigma import CubatureFilter, SquareRootCubatureFilter, UnscentedFilter
 from hybridfilt.filters.imm.bank import IMM
 from hybridfilt.filters.imm.presets import noise_bank
+from hybridfilt.learning.identification.linear import FromData
 from hybridfilt.models.dynamics.physics import ConstantAcceleration, ConstantVelocity, CoordinatedTurn, DampedMotion
 from hybridfilt.models.model import Model
 from hybridfilt.models.sensors.gaussian import PositionSensor, RangeBearingSensor, RangeSensor
@@ -35,6 +36,16 @@ def coordinated_turn(dimensions: int) -> CoordinatedTurn:
     return CoordinatedTurn(1.0, 1e-6)
 
 
+def state_space(order: int | None = None, feedthrough: bool | None = None) -> FromData:
+    """The ``physics`` for `train` when you have no equations: a linear `StateSpace` that is found in the data.
+
+    Args:
+        order: the number of states. By default it is chosen on the validation rows.
+        feedthrough: whether a row's input acts on that row's outputs. By default the training rows decide.
+    """
+    return FromData(order, feedthrough)
+
+
 def position(dimensions: int) -> PositionSensor:
     return PositionSensor(dimensions, [1.0] * dimensions)
 
@@ -51,7 +62,10 @@ def cubature_noise_bank(model: Model) -> IMM:
     return noise_bank(CubatureFilter(model), (1, 16, 256))
 
 
-PHYSICS = {each.__name__: each for each in (constant_velocity, constant_acceleration, damped, coordinated_turn)}
+PHYSICS: dict[str, Any] = {
+    each.__name__: each for each in (constant_velocity, constant_acceleration, damped, coordinated_turn)
+}
+PHYSICS["state_space"] = state_space
 SENSORS: dict[str, Any] = {"position": position, "range": range_only, "range_bearing": range_bearing}
 FILTERS: dict[str, Any] = {"kalman": KalmanFilter, "extended": ExtendedKalmanFilter, "cubature": CubatureFilter}
 FILTERS |= {"unscented": UnscentedFilter, "square_root": SquareRootCubatureFilter, "noise_bank": cubature_noise_bank}

@@ -13,6 +13,7 @@ from hybridfilt.filters.base import Filter
 from hybridfilt.filters.gaussian.kalman import KalmanFilter
 from hybridfilt.filters.gaussian.sigma import CubatureFilter
 from hybridfilt.learning import catalog
+from hybridfilt.learning.identification.linear import FromData
 from hybridfilt.models.dynamics.base import Adjusted, AffineDynamics, Dynamics
 from hybridfilt.models.dynamics.physics import motion_names
 from hybridfilt.models.model import Model
@@ -40,6 +41,13 @@ def physics_for(given: Any, sensor: Any, tracks: Tracks) -> Dynamics:
     """A copy of the user's physics, or one made from its name or its factory. It sees the inputs alone."""
     physics = _made(catalog.looked_up(given, "physics", catalog.PHYSICS), Dynamics, _dimensions(sensor, tracks))
     return Adjusted(physics, inputs=input_count(tracks)) if 0 < input_count(tracks) < control_count(tracks) else physics
+
+
+def from_data(physics: Any) -> FromData | None:
+    """What ``physics`` asks for, if it names a state-space model that is to be found in the data."""
+    physics = catalog.looked_up(physics, "physics", catalog.PHYSICS)
+    physics = physics() if getattr(physics, "func", physics) is catalog.state_space else physics
+    return physics if isinstance(physics, FromData) else None
 
 
 def sensor_for(given: Any, tracks: Tracks) -> Sensor:
@@ -78,6 +86,8 @@ def _made(given: Any, kind: Any, dimensions: int) -> Any:
         needed = catalog.missing_arguments(given)
         if needed in ([], ["dimensions"]):
             given = given(**dict.fromkeys(needed, dimensions))
+    if isinstance(given, FromData):
+        raise InputError("physics=state_space is found by training; use experiment=train, and then its model.")
     if not isinstance(given, kind):
         noun = "physics" if kind is Dynamics else "sensor"
         raise InputError(f"The {noun} is a {type(given).__name__}; {_CURES[kind]}.")

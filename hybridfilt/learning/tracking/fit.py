@@ -108,6 +108,7 @@ def fit(
         raise InputError("model brings its own physics, sensor, network and prior; leave those out")
     method = method or ("saved" if isinstance(model, Filter) else "ap_apbm")
     _check_options(method, options | ({} if network is None else {"network": network}))
+    tracks = tracks.timed_for(model) if isinstance(model, nn.Module) else tracks
     sample = sample_of(tracks, leading_rows(tracks, fit_fraction), _SAMPLE_ROWS)
     horizon = check_count(5 if horizon is None else horizon, "horizon")
     leading = Leading(sample, horizon if lead is None else rows_within(lead, Leading(sample, 1).step))

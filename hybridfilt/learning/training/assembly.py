@@ -19,14 +19,19 @@ from hybridfilt.learning.training.ballistics import guess_ballistic, motion_scal
 from hybridfilt.learning.training.options import Options
 from hybridfilt.learning.tuning import Physics, tune_physics
 from hybridfilt.models.dynamics.base import Dynamics
+from hybridfilt.models.dynamics.differential import ODE, HybridODE, follows_derivative
+from hybridfilt.models.dynamics.hidden import HiddenDecoder, with_hidden_states
 from hybridfilt.models.dynamics.hybrid import HybridDynamics
 from hybridfilt.models.dynamics.physics import ConstantVelocity, motion_names
+from hybridfilt.models.dynamics.state_space import AsChange, StateSpace
 from hybridfilt.models.model import Model
 from hybridfilt.models.networks.mlp import MLP
 from hybridfilt.models.networks.motion import AsAcceleration
-from hybridfilt.models.networks.recurrent import GRU, recurrent
+from hybridfilt.models.networks.recurrent import GRU, MemoryEncoder, recurrent
 from hybridfilt.models.networks.scaling import AsRate, Standardized
 from hybridfilt.models.sensors.gaussian import PositionSensor, Sensor
+
+_SHARE = 0.3
 
 
 def tuned_levels(sample: Batch, step: float, options: Options) -> Physics:
@@ -102,37 +107,47 @@ def hybrid_model(
     generator: torch.Generator,
 ) -> tuple[Model, nn.Module]:
     """A copy of ``physical`` with a network, and that network. A built-in one starts with an output of zero."""
-    physical = copy.deepcopy(physical)
-    physics = physical.dynamics
-    axes = motion_axes(physics)
+    physical, known = copy.deepcopy(physical), physical.dynamics
+    axes = motion_axes(known)
+    decoder = parts.get("decoder") or default_decoder(known, states, sample, step, options)
     encoder = parts.get("encoder") or standardizing_encoder(
         states, sample.control, inputs, axes, options.lags, options.position
     )
-    decoder = parts.get("decoder") or rate_decoder(physics, states, sample, axes, step)
-    features = physics.size * options.lags + (0 if sample.control is None else sample.control.shape[-1])
-    outputs = axes or physics.size
+    if isinstance(known, StateSpace) and "encoder" not in parts:
+        encoder.weight[: known.size - known.order] = 0  # the outputs do not feed back
+    outputs = axes if isinstance(decoder, AsAcceleration) or (axes and "decoder" in parts) else known.size
+    if extra := options.hidden_states:
+        times = step * torch.logspace(0.5, 1.5, extra + 2, dtype=torch.float64)[1:-1]
+        physical = with_hidden_states(physical, times)
+        encoder, decoder = MemoryEncoder(extra, encoder), HiddenDecoder(times, decoder)
+    features = known.size * options.lags + (0 if sample.control is None else sample.control.shape[-1]) + extra
+    outputs += extra
     network = parts.get("network")
     if not isinstance(network, nn.Module):
-        network = network_for(network, features, outputs, generator)
+        network = network_for(network, features, outputs, generator, extra)
     if network is None and options.memory:
         network = GRU(features, options.memory, outputs, generator=generator)
     elif network is None:
-        network = MLP(
-            features, list(options.hidden), outputs, activation="tanh", spread=features**-0.5, generator=generator
-        )
-        silence(network)
-    if isinstance(network, GRU):
-        model = recurrent(physical, network, encoder=encoder, decoder=decoder)
-    else:
-        dynamics = HybridDynamics(physics, network, lags=options.lags, encoder=encoder, decoder=decoder)
-        model = Model(dynamics, physical.sensor, (physical.prior_mean, physical.prior_covariance))
+        network = MLP(features, options.widths, outputs, activation="tanh", spread=features**-0.5, generator=generator)
+        silence(network, extra)
+    model = _joined(physical, network, encoder, decoder, options.lags)
     sizes = f"the built-in encoder gives {features} features, and the built-in decoder takes {outputs} outputs"
     try_out(model.eval(), sample, step, sizes)
     return model, network
 
 
-def network_for(given: Any, inputs: int, outputs: int, generator: torch.Generator) -> nn.Module | None:
-    """A copy of the user's module, or what their factory makes. An `MLP` that is made starts at zero."""
+def _joined(physical: Model, network: nn.Module, encoder: Any, decoder: Any, lags: int) -> Model:
+    if isinstance(network, GRU):
+        return recurrent(physical, network, encoder=encoder, decoder=decoder)
+    if isinstance(physical.dynamics, ODE) and follows_derivative(physical.dynamics) and lags == 1:
+        dynamics: Dynamics = HybridODE(physical.dynamics, network, encoder=encoder, decoder=decoder)
+    else:
+        dynamics = HybridDynamics(physical.dynamics, network, lags=lags, encoder=encoder, decoder=decoder)
+    return Model(dynamics, physical.sensor, (physical.prior_mean, physical.prior_covariance))
+
+
+def network_for(given: Any, inputs: int, outputs: int, generator: torch.Generator, spared: int = 0) -> nn.Module | None:
+    """A copy of the user's module, or what their factory makes. An `MLP` that is made goes through `silence`."""
     if given is None or isinstance(given, nn.Module):
         return None if given is None else own_copy(given).cpu().double()
     if not callable(given) or catalog.missing_arguments(given) != ["inputs", "outputs"]:
@@ -140,15 +155,18 @@ def network_for(given: Any, inputs: int, outputs: int, generator: torch.Generato
     seeded = {"generator": generator} if getattr(given, "func", given) is MLP else {}
     network = given(inputs=inputs, outputs=outputs, **seeded)
     if isinstance(network, MLP):
-        silence(network)
+        silence(network, spared)
     return network.double()
 
 
 @torch.no_grad()
-def silence(network: MLP) -> None:
-    """Set the last layer to zero."""
-    last = ([network.inputs, *network.hidden][-1] + 1 + network.skip * network.inputs) * network.outputs
-    network.weights[-last:] = 0
+def silence(network: MLP, spared: int = 0) -> None:
+    """Set the last layer to zero, but for its last ``spared`` outputs: a hidden state that stayed 0 could not learn."""
+    width, outputs = [network.inputs, *network.hidden][-1], network.outputs
+    sizes = [outputs * width, outputs, outputs * network.inputs * network.skip]
+    matrix, bias, skip = network.weights[-sum(sizes) :].split(sizes)
+    for weights in (matrix[: (outputs - spared) * width], bias, skip):
+        weights.zero_()
 
 
 def standardizing_encoder(
@@ -169,13 +187,30 @@ def standardizing_encoder(
     return Standardized(centre, torch.where(variances > (1e-12 * centre) ** 2, variances.rsqrt(), 0.0))
 
 
+def default_decoder(physics: Dynamics, states: Tensor, sample: Batch, step: float, options: Options) -> nn.Module:
+    """For a simulation the physics' one-step errors say little, so the scale is a share of the whole change."""
+    if not (isinstance(physics, StateSpace | ODE) or options.loss == "simulation"):
+        return rate_decoder(physics, states, sample, motion_axes(physics), step)
+    changes = states.diff(dim=1)
+    if isinstance(physics, StateSpace):
+        return AsChange(_SHARE * changes.square().nanmean((0, 1)).nan_to_num(0.0).sqrt())
+    rates = changes / sample.dt[:, 1:, None].masked_fill(sample.dt[:, 1:, None] == 0, torch.nan)
+    squares, axes = _SHARE**2 * rates.square().nanmean((0, 1)).nan_to_num(0.0), motion_axes(physics)
+    squares[:axes] = 0  # a position changes by its velocity alone
+    return AsRate(squares.sqrt()) if isinstance(physics, ODE) else _as_rate(squares, axes, step)
+
+
 def rate_decoder(physics: Dynamics, states: Tensor, sample: Batch, axes: int, step: float) -> nn.Module:
     """Its scale is the rate of change that the physics leaves unexplained."""
     dt, control = sample.dt[:, 1:], None if sample.control is None else sample.control[:, 1:]
     expected = physics(states[:, :-1], dt, control)
     dt = dt.masked_fill(dt == 0, torch.nan).unsqueeze(-1)
     missed, whole = (((states[:, 1:] - other) / dt).square().nanmean((0, 1)) for other in (expected, states[:, :-1]))
-    squares = (missed + 1e-4 * whole).nan_to_num(0.0)
+    return _as_rate((missed + 1e-4 * whole).nan_to_num(0.0), axes, step)
+
+
+def _as_rate(squares: Tensor, axes: int, step: float) -> nn.Module:
+    """From the mean square of each component's rate. With ``axes`` of motion, the output is an acceleration."""
     if not axes:
         return AsRate(squares.sqrt())
-    return AsAcceleration(squares[axes : 2 * axes].mean().sqrt(), 10 * step, further=physics.size - 2 * axes)
+    return AsAcceleration(squares[axes : 2 * axes].mean().sqrt(), 10 * step, further=len(squares) - 2 * axes)

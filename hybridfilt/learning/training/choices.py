@@ -24,6 +24,8 @@ def learnable_names(parts: Mapping[str, nn.Module], also: list[str], options: Op
     chosen |= {*also, *([] if "network" in parts else ["network"])}
     for key, change in (("learn", chosen.update), ("freeze", chosen.difference_update)):
         for pattern in map(str, getattr(options, key)):
+            if key == "learn" and pattern == "prior.mean" and options.loss == "simulation":
+                continue  # no optimiser moves it: it follows the fitted starts
             if not (named := [path for path in paths if fnmatchcase(path, pattern) or path.startswith(f"{pattern}.")]):
                 raise InputError(unknown(f"name in {key}", pattern, paths))
             change(named)
@@ -51,10 +53,10 @@ def parameter_groups(
         if not fresh:
             continue
         if name.startswith(NETWORK_PARTS):
-            groups.append({"params": fresh, "lr": options.rate, "weight_decay": options.weight_decay})
+            groups.append({"name": name, "params": fresh, "lr": options.rate, "weight_decay": options.weight_decay})
             continue
         size = 0.3 * (float(fresh[0].detach().square().mean().sqrt()) or 1.0)
         if constraints.get(name, Constraint.REAL) is not Constraint.REAL:
             size = 2.0 if name.endswith("noise") else 1.0
-        groups.append({"params": fresh, "lr": rate * sizes.get(name, size)})
+        groups.append({"name": name, "params": fresh, "lr": rate * sizes.get(name, size)})
     return groups

@@ -7,7 +7,9 @@ from typing import Any
 from hybridfilt.core.errors import InputError, unknown
 from hybridfilt.core.settings import check_count, check_number
 
-LOSSES = ("forecast", "likelihood")
+LOSSES = ("forecast", "likelihood", "simulation")
+OPTIMIZERS = ("auto", "adam", "levenberg_marquardt")
+_OF_ADAM = ("batch", "rate", "physics_rate")
 _UNDER_TRAINING = (
     "rate",
     "physics_rate",
@@ -27,14 +29,16 @@ class Options:
     held_out: float = 0.2
     validation: float = 0.2
     warm_up: int = 4
-    hidden: Sequence[int] = (32,)
+    hidden: Sequence[int] | None = None
+    hidden_states: int = 0
     lags: int = 1
     memory: int = 0
     position: bool = True
     learn: Sequence[str] = ()
     freeze: Sequence[str] = ()
     loss: str = "forecast"
-    window: int = 12
+    optimizer: str = "auto"
+    window: int | None = None
     batch: int = 64
     steps: int = 10
     physics_epochs: int = 8
@@ -50,23 +54,40 @@ class Options:
         for name in given:
             if name not in names:
                 raise InputError(unknown("option of train", name, names))
-        one_width = isinstance(given.get("hidden"), int)
+        one_width = not isinstance(given.get("hidden"), list | tuple | None)
         widths: dict[str, Any] = {"hidden": [given["hidden"]]} if one_width else {}
         return cls(**given | widths)
 
+    @property
+    def widths(self) -> list[int]:
+        """Of the built-in network's layers. Levenberg-Marquardt gets as much from fewer weights."""
+        return list(self.hidden) if self.hidden is not None else [16 if self.loss == "simulation" else 32]
+
     def __post_init__(self) -> None:
+        self._check_optimizer()
         if self.loss not in LOSSES:
             raise InputError(unknown("training.loss", self.loss, LOSSES))
-        for name in ("held_out", "validation", "rate", "physics_rate", "weight_decay"):
+        for name in ("held_out", "validation", "rate", "physics_rate"):
             check_number(getattr(self, name), _key(name), 0, 1)
-        for name in ("warm_up", "memory", "epochs", "physics_epochs"):
+        check_number(self.weight_decay, "training.weight_decay", 0, 1e6 if self.loss == "simulation" else 1)
+        for name in ("warm_up", "memory", "hidden_states", "epochs", "physics_epochs"):
             check_count(getattr(self, name), _key(name), 0)
-        for name in ("horizon", "lags", "window", "batch", "steps", "patience"):
+        for name in ("horizon", "lags", "batch", "steps", "patience"):
             check_count(getattr(self, name), _key(name))
-        for width in self.hidden:
+        if self.window is not None:
+            check_count(self.window, "training.window", 2 if self.loss == "simulation" else 1)
+        for width in self.widths:
             check_count(width, "hidden")
         if isinstance(self.learn, str) or isinstance(self.freeze, str):
             raise InputError("learn and freeze are lists of names, such as ['physics.damping'], not one string")
+
+    def _check_optimizer(self) -> None:
+        if self.optimizer not in OPTIMIZERS:
+            raise InputError(unknown("training.optimizer", self.optimizer, OPTIMIZERS))
+        if self.loss == "simulation" and self.optimizer != "adam":
+            for name in _OF_ADAM:
+                if getattr(self, name) != getattr(Options, name):
+                    raise InputError(f"training.{name} is Adam's; leave it out, or set training.optimizer=adam.")
 
 
 def _key(name: str) -> str:

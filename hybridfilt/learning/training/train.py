@@ -6,18 +6,23 @@ validation rows than what came before it.
 
 import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import nn
 
+from hybridfilt import native
 from hybridfilt.core.constraints import make_learnable
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.part import own_copy
 from hybridfilt.data.tracks import Tracks
 from hybridfilt.filters.base import Filter
 from hybridfilt.learning import parts
+from hybridfilt.learning.identification.linear import FromData, linear_model
+from hybridfilt.learning.identification.records import records_of
+from hybridfilt.learning.identification.subspace import shows_feedthrough
+from hybridfilt.learning.identification.uncertainty import Estimate
 from hybridfilt.learning.scoring.scorer import Evaluation, score
 from hybridfilt.learning.tracking.physics import Leading, tuned_physics
 from hybridfilt.learning.tracking.tracker import main_model
@@ -25,8 +30,10 @@ from hybridfilt.learning.training import assembly
 from hybridfilt.learning.training.choices import NETWORK_PARTS, learnable_names, parameter_groups
 from hybridfilt.learning.training.options import Options
 from hybridfilt.learning.training.split import HELD_OUT, TRAINING, VALIDATION, Split, split
-from hybridfilt.learning.training.stage import Driver, Stages
+from hybridfilt.learning.training.stage import Driver
+from hybridfilt.learning.training.stages import Stages
 from hybridfilt.models.dynamics.base import Dynamics
+from hybridfilt.models.dynamics.hidden import WithHiddenStates
 from hybridfilt.models.dynamics.hybrid import HybridDynamics
 from hybridfilt.models.model import Model
 from hybridfilt.models.networks.recurrent import MemorySensor, WithMemory
@@ -45,6 +52,8 @@ class Trained:
         network_kept: whether the network lowered the validation loss.
         histories: for each stage, the validation loss before training and after each epoch.
         split: which rows trained, validated and were held out.
+        physics: the physics that was trained alone, with its sensor.
+        estimates: after training by simulation, the parameters of that physics with their standard errors.
     """
 
     model: Model
@@ -53,6 +62,8 @@ class Trained:
     network_kept: bool
     histories: dict[str, list[float]]
     split: Split
+    physics: Model
+    estimates: dict[str, Estimate]
 
 
 def train(
@@ -95,22 +106,50 @@ def train(
     data = split(
         tracks, chosen.held_out, chosen.validation, chosen.warm_up, chosen.horizon, driver.new_generator("split")
     )
+    if (wanted := parts.from_data(physics)) is not None:
+        model = _state_space(wanted, given, prior, data, chosen)
+    if isinstance(model, nn.Module):
+        data = replace(data, tracks=(tracks := tracks.timed_for(model)))
     stages = Stages(data, chosen, parts.filter_maker(filter or "cubature"), driver)
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
         torch.manual_seed(seed)  # for the first weights of torch's own layers
         models, histories, kept = _train(given, model, prior or (None, None), stages)
-    for part in models["hybrid"].modules():
+    for part in nn.ModuleDict(models).modules():
         if isinstance(part, Dynamics):
             part.recorded_dt = tracks.typical_step
     filters = {name: stages.make_filter(each).to(driver.device) for name, each in models.items()}
     held_out = data.roles == HELD_OUT
     scores = score(filters, tracks, chosen.horizon, None, held_out & (data.place >= chosen.warm_up), ~held_out)
-    return Trained(models["hybrid"].cpu(), filters["hybrid"].cpu(), scores, kept, histories, data)
+    alone = models.get("physics_fitted", models["physics_tuned"]).cpu()
+    return Trained(
+        models["hybrid"].cpu(), filters["hybrid"].cpu(), scores, kept, histories, data, alone, stages.estimates
+    )
+
+
+@native.own_ledger(long_run=True)
+def _state_space(wanted: FromData, given: dict[str, Any], prior: Any, data: Split, options: Options) -> Model:
+    """The linear model that training starts from."""
+    tracks = data.tracks
+    if (
+        "sensor" in given
+        or prior not in (None, (None, None))
+        or parts.control_count(tracks) > parts.input_count(tracks)
+    ):
+        raise InputError("physics=state_space finds its own sensor and prior; leave out those, station and accuracy.")
+    feedthrough = wanted.feedthrough
+    if feedthrough is None:
+        feedthrough = shows_feedthrough(records_of(replace(tracks, feedthrough=True), data.roles == TRAINING, True))
+    tracks = replace(tracks, feedthrough=feedthrough)
+    training = records_of(tracks, data.roles == TRAINING, even=True)
+    validation = records_of(tracks, data.roles == VALIDATION, even=True) if options.validation else None
+    return linear_model(training, validation, wanted.order, tracks.axes, feedthrough)
 
 
 def _check_parts(given: dict[str, Any], model: Any, prior: Any, options: Options) -> None:
     if options.memory and (options.lags > 1 or "network" in given):
         raise InputError("memory makes the network a GRU, which needs no lags; leave out lags and network.")
+    if options.hidden_states and (options.memory or options.lags > 1):
+        raise InputError("hidden_states, memory and lags each give the network a past; set only one of them.")
     if "physics" not in given and isinstance(given.get("sensor"), nn.Module):
         raise InputError("Your own sensor needs your own physics, which says what the state is; set physics too.")
     if "network" not in given and given.keys() & {"encoder", "decoder"}:
@@ -152,7 +191,9 @@ def _train(
     hybrid, network = assembly.hybrid_model(best, given | own, states, sample, inputs, step, options, generator)
     idle = best if "network" in given else copy.deepcopy(hybrid)  # a built-in network starts at zero
     groups = parameter_groups(own | {"network": network} | physical_parts(hybrid), names, sizes, options)
+    window = stages.window
     second = stages.run("hybrid", hybrid, groups, options.epochs)
+    loss = stages.loss_to_beat(best, loss, window)
     network.requires_grad_(True)  # as whoever loads a module expects
     kept, histories = second.loss < loss - _MARGIN, {"physics": first.history, "physics and network": second.history}
     return {"hybrid": hybrid if kept else idle} | others, histories, kept
@@ -201,15 +242,17 @@ def _go_on(saved: Model, stages: Stages) -> tuple[dict[str, Model], dict[str, li
         "physics", physical, parameter_groups(physical_parts(physical), names, {}, options), options.physics_epochs
     )
     groups = parameter_groups({"network": hybrid.network} | physical_parts(saved), names, {}, options)
+    window = stages.window
     second = stages.run("hybrid", saved, groups, options.epochs)
+    loss = stages.loss_to_beat(physical, first.loss, window)
     hybrid.network.requires_grad_(True)
     histories = {"physics": first.history, "physics and network": second.history}
-    return {"hybrid": saved, "physics_tuned": physical}, histories, second.loss < first.loss - _MARGIN
+    return {"hybrid": saved, "physics_tuned": physical}, histories, second.loss < loss - _MARGIN
 
 
 def physical_parts(model: Model) -> dict[str, nn.Module]:
     """The physics and the sensor within whatever a network has wrapped them in."""
     physics, sensor = model.dynamics, model.sensor
-    while isinstance(physics, HybridDynamics | WithMemory):
+    while isinstance(physics, HybridDynamics | WithMemory | WithHiddenStates):
         physics = physics.physics
     return {"physics": physics, "sensor": sensor.sensor if isinstance(sensor, MemorySensor) else sensor}

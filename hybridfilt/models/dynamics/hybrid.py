@@ -54,23 +54,26 @@ class HybridDynamics(Augmented):
 
     def _newest(self, state: Tensor, dt: Tensor, control: Tensor | None, weights: Tensor | None = None) -> Tensor:
         """The next state alone, under the module's `_weights` or under ``weights`` ``(..., W)``."""
+        gates: Tensor | None = self.gate_values
+        if weights is not None:
+            gates, weights = (weights[..., :2], weights[..., 2:]) if self.gates else (None, weights)
+        change = self._change(state, dt, control, weights)
+        known = self.physics._next(state[..., : self.size], dt, control)
+        return change + known if gates is None else torch.addcmul(gates[..., 1:] * change, gates[..., :1], known)
+
+    def _change(self, state: Tensor, dt: Tensor, control: Tensor | None, weights: Tensor | None) -> Tensor:
+        """What the network adds, under its own weights or under ``weights``."""
         features = self._features(state, dt, control)
         expected = getattr(self.network, "inputs", features.shape[-1])
         if expected != features.shape[-1]:
             raise InputError(
                 f"the network takes {expected} inputs, but the lags and the control give {features.shape[-1]}"
             )
-        gates: Tensor | None = self.gate_values
-        if weights is None:
-            change = self.network(features)
-        else:
-            gates, weights = (weights[..., :2], weights[..., 2:]) if self.gates else (None, weights)
-            change = run_with_weights(self.network, weights, features)
+        change = self.network(features) if weights is None else run_with_weights(self.network, weights, features)
         if self.decoder is not None:
             change = call(self.decoder, self._decoder_keywords, change, dt=dt, control=control)
-        check_output(change, change.shape[:-1], self.size, "the network" if self.decoder is None else "the decoder")
-        known = self.physics._next(state[..., : self.size], dt, control)
-        return change + known if gates is None else torch.addcmul(gates[..., 1:] * change, gates[..., :1], known)
+        source = "the network" if self.decoder is None else "the decoder"
+        return check_output(change, change.shape[:-1], self.size, source)
 
     def _features(self, state: Tensor, dt: Tensor, control: Tensor | None) -> Tensor:
         if self.encoder is not None:

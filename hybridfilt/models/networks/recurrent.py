@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from hybridfilt.core.errors import InputError
-from hybridfilt.core.gaussian import full_covariance
+from hybridfilt.core.gaussian import block_diagonal, full_covariance
 from hybridfilt.core.layout import join_batch_first
 from hybridfilt.core.part import Part
 from hybridfilt.core.settings import POSITIVE, Values, check_count
@@ -71,7 +71,7 @@ class WithMemory(Dynamics):
         return self._with_own_noise(self.physics.covariance_at(state[..., : -self.memory], dt, control))
 
     def _with_own_noise(self, noise: Tensor) -> Tensor:
-        return _block_diagonal(noise, full_covariance(self.memory_noise[..., None, None], self.memory))
+        return block_diagonal(noise, full_covariance(self.memory_noise[..., None, None], self.memory))
 
 
 class MemoryEncoder(Part):
@@ -145,13 +145,8 @@ def recurrent(
     )
     sensor = model.sensor if isinstance(model.sensor, PositionSensor) else MemorySensor(model.sensor, memory)
     unknown = full_covariance(covariance.new_tensor(0.1), memory)
-    return Model(dynamics, sensor, (nn.functional.pad(mean, (0, memory)), _block_diagonal(covariance, unknown)))
+    return Model(dynamics, sensor, (nn.functional.pad(mean, (0, memory)), block_diagonal(covariance, unknown)))
 
 
 def _beside(first: Tensor, second: Tensor) -> Tensor:
     return join_batch_first([first, second], -1)
-
-
-def _block_diagonal(first: Tensor, second: Tensor) -> Tensor:
-    before, after = first.shape[-1], second.shape[-1]
-    return nn.functional.pad(first, (0, after, 0, after)) + nn.functional.pad(second, (before, 0, before, 0))

@@ -1,6 +1,7 @@
 """``experiment=train``: `train` one hybrid model on the user's tracks, under Lightning, and report."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -13,35 +14,74 @@ from hybridfilt.experiments.job import Context, Outcome
 from hybridfilt.experiments.jobs.states import state_columns
 from hybridfilt.experiments.jobs.train import findings
 from hybridfilt.experiments.jobs.train.epochs import LightningDriver
+from hybridfilt.experiments.jobs.train.simulation import Simulations, read_test
 from hybridfilt.experiments.processes import threads
 from hybridfilt.experiments.settings import in_range, plain
 from hybridfilt.experiments.users import named_parts, own_width, saved_model
-from hybridfilt.learning.parts import input_count
+from hybridfilt.learning.parts import from_data, input_count
+from hybridfilt.learning.training.options import Options
 from hybridfilt.learning.training.split import HELD_OUT
-from hybridfilt.learning.training.train import train
+from hybridfilt.learning.training.train import Trained, train
 from hybridfilt.storage import save
 
-_WIDE = 128  # narrower layers give threads nothing to share
-_OPTIONS = ("horizon", "held_out", "validation", "warm_up", "hidden", "lags", "memory", "position", "learn", "freeze")
+_WIDE, _LONG = 128, 10_000  # narrower layers and fewer rows give threads nothing to share
+_OPTIONS = (
+    "hidden_states",
+    "horizon",
+    "held_out",
+    "validation",
+    "warm_up",
+    "hidden",
+    "lags",
+    "memory",
+    "position",
+    "learn",
+    "freeze",
+)
 
 
 def run(config: DictConfig, context: Context) -> Outcome:
     tracks = context.tracks or _simulated(config, context)
     arguments = _arguments(config, context, tracks)
-    large = "network" in arguments or any(isinstance(width, int) and width > _WIDE for width in arguments["hidden"])
-    with threads(torch.get_num_threads() if large else 1):
+    test = read_test(config, context, tracks, even=from_data(arguments.get("physics")) is not None)
+    if arguments["held_out"] is None:
+        arguments["held_out"] = Options.held_out if test is None else 0.0
+    with threads(torch.get_num_threads() if _is_large(arguments, tracks) else 1):
         trained = train(tracks, **arguments, driver=LightningDriver(config.seed, context))
-    scores = trained.scores
+    scores, held_out = trained.scores, trained.split.roles == HELD_OUT
+    metrics = {method: dict(values) for method, values in scores.items()} if held_out.any() or test is None else {}
+    answer, objective = findings.answer(trained), "hybrid.forecast_rmse"
+    sections = [findings.forecast_section(trained), findings.training_section(trained, bool(config.validation))]
+    files: dict[str, Any] = {"model.safetensors": lambda path: save(trained.model, path, metadata=_metadata(tracks))}
+    if (simulations := _simulations(config, trained, tracks, test)) is not None:
+        for method, values in simulations.metrics().items():
+            metrics[method] = values | metrics.get(method, {})
+        answer, objective = simulations.answer() + findings.remark(trained), "hybrid.simulation_rmse"
+        sections.insert(0, simulations.section())
+        files["simulation.csv"] = simulations.write
     states = state_columns(trained.filter, tracks, scores.columns["hybrid"], scores.targets)
     return Outcome(
-        findings.answer(trained),
-        scores,
-        [findings.forecast_section(trained), findings.training_section(trained, bool(config.validation))],
-        states=states | {"held_out": (trained.split.roles == HELD_OUT).long()},
-        tracks=tracks,
-        files={"model.safetensors": lambda path: save(trained.model, path, metadata=_metadata(tracks))},
-        objective="hybrid.forecast_rmse",
+        answer, metrics, sections, states | {"held_out": held_out.long()}, tracks, files, objective=objective
     )
+
+
+def _is_large(arguments: dict[str, Any], tracks: Tracks) -> bool:
+    """Whether threads have something to share."""
+    widths = arguments["hidden"] if isinstance(arguments["hidden"], list) else []
+    long_simulation = arguments["loss"] == "simulation" and len(tracks.time) > _LONG
+    return (
+        "network" in arguments or long_simulation or any(isinstance(width, int) and width > _WIDE for width in widths)
+    )
+
+
+def _simulations(config: DictConfig, trained: Trained, tracks: Tracks, test: Tracks | None) -> Simulations | None:
+    """Of the test file. Without one, a model that was trained to simulate does so on the held-out rows."""
+    if test is not None:
+        return Simulations.of(trained, test, config.warm_up, Path(str(config.data.test)).name)
+    held_out = tracks.where(trained.split.roles == HELD_OUT)
+    if config.training.loss != "simulation" or not (held_out.lengths > config.warm_up).any():
+        return None
+    return Simulations.of(trained, held_out, config.warm_up, f"{trained.split.describe(HELD_OUT)} held out")
 
 
 def _arguments(config: DictConfig, context: Context, tracks: Tracks) -> dict[str, Any]:

@@ -39,7 +39,8 @@ class Epochs(LightningModule):
 
     def __init__(self, stage: Stage) -> None:
         super().__init__()
-        self.estimator, self.windows = stage.estimator, stage.windows
+        for name, child in stage.named_children():
+            self.add_module(name, child)
         vars(self)["stage"] = stage  # not as a child
 
     def configure_optimizers(self) -> Any:

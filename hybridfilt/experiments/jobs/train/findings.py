@@ -1,5 +1,7 @@
 """The answer and the report of a training run."""
 
+import math
+
 from torch import nn
 
 from hybridfilt.core.part import named_settings
@@ -9,6 +11,7 @@ from hybridfilt.experiments.report.page import Plot, Section, Table, numbers
 from hybridfilt.learning.training.split import HELD_OUT, TRAINING, VALIDATION
 from hybridfilt.learning.training.train import Trained, physical_parts
 from hybridfilt.models.dynamics.ballistic import Ballistic
+from hybridfilt.models.dynamics.state_space import state_space_in
 
 _MEANINGS = {
     "hybrid": "the saved model",
@@ -16,15 +19,18 @@ _MEANINGS = {
 }
 
 
+def remark(trained: Trained) -> str:
+    return "" if trained.network_kept else " The network did not help, and adds nothing."
+
+
 def answer(trained: Trained) -> str:
     data, horizon = trained.split, trained.scores.horizon
-    remark = "" if trained.network_kept else " The network did not help, and adds nothing."
     if not (data.roles == HELD_OUT).any():
-        return f"The model was trained on {data.describe(TRAINING)}, with none held out to score it.{remark}"
+        return f"The model was trained on {data.describe(TRAINING)}, with none held out to score it.{remark(trained)}"
     error = f"{trained.scores['hybrid']['forecast_rmse']:.3g} {data.tracks.position_unit}".rstrip()
     return (
         f"On {data.describe(HELD_OUT)} held out, the model forecasts {horizon} row{'s' * (horizon > 1)} ahead with an "
-        f"RMS error of {error}: {rivals.comparison(trained.scores, 'hybrid')}.{remark}"
+        f"RMS error of {error}: {rivals.comparison(trained.scores, 'hybrid')}.{remark(trained)}"
     )
 
 
@@ -96,4 +102,20 @@ def training_section(trained: Trained, validates: bool) -> Section:
         "Training",
         Plot(figure, "Each stage keeps its best epoch. A fall of 0.1 is about a tenth off the error."),
         Table(["setting", "value"], rows, "The physics and the sensor of the saved model, in the file's units."),
+        *_estimates(trained),
     )
+
+
+def _estimates(trained: Trained) -> list[str | Table]:
+    """What was found of a state-space model, and the parameters of the physics alone."""
+    items: list[str | Table] = []
+    if (space := state_space_in(trained.model)) is not None:
+        timing = "on that same row" if space.feedthrough else "from the next row on"
+        items.append(f"The state-space model has order {space.order}, and a row's input acts {timing}.")
+    rows = [
+        [name + f"[{index}]" * (value.numel() > 1), number, error if math.isfinite(error) else "not determined"]
+        for name, (value, errors) in trained.estimates.items()
+        for index, (number, error) in enumerate(zip(value.flatten().tolist(), errors.flatten().tolist(), strict=True))
+    ]
+    caption = "The physics trained alone. Standard errors allow for correlated errors, but not for wrong equations."
+    return [*items, Table(["parameter", "value", "standard error"], rows, caption)] if rows else items

@@ -1,0 +1,1 @@
+"""Learning dynamics from inputs and outputs, by the error of a free simulation."""

@@ -1,0 +1,141 @@
+"""First guesses at a linear model, by predictor-based subspace identification (Chiuso 2007).
+
+A long autoregression predicts each output from the rows before it. What those rows say about the next few outputs is
+a matrix of low rank, whose leading directions are the states. With the states known, the model is a regression. Unlike
+older subspace methods, this holds for unstable plants and for records made in closed loop.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from hybridfilt.core.errors import InputError
+from hybridfilt.core.layout import places
+from hybridfilt.learning.identification.records import Records, interpolated
+from hybridfilt.models.dynamics.state_space import StateSpace
+from hybridfilt.models.model import Model
+from hybridfilt.models.sensors.gaussian import LinearSensor, PositionSensor, Sensor
+
+_ROWS_FOR_A_NUMBER = 3  # of a regression
+_SIGNIFICANT = 30.0  # an F statistic
+
+
+class Signals(NamedTuple):
+    """The outputs and the controls of some records, standardised, with blanks and spikes interpolated."""
+
+    outputs: Tensor  # (rows, m)
+    inputs: Tensor  # (rows, k)
+    place: Tensor  # (rows,): the number of each row in its run
+    centre: Tensor  # (m + k,)
+    deviation: Tensor  # (m + k,)
+
+    @classmethod
+    def of(cls, records: Records) -> "Signals":
+        if records.measurements.isnan().all(0).any():
+            raise InputError("A measured column is blank in all the rows that train; leave it out.")
+        outputs = _without_spikes(interpolated(records.measurements))
+        both = outputs if records.control is None else torch.cat([outputs, records.control], -1)
+        centre, deviation = both.mean(0), both.std(0)
+        deviation = torch.where(deviation > 1e-12 * centre.abs(), deviation, 1.0)
+        scaled, count = (both - centre) / deviation, outputs.shape[-1]
+        return cls(scaled[:, :count], scaled[:, count:], places(records.lengths), centre, deviation)
+
+    def past(self, length: int) -> tuple[Tensor, Tensor]:
+        """The rows that have ``length`` before them, and those earlier rows ``(rows, length, m + k)``, latest first."""
+        rows = (self.place >= length).nonzero()[:, 0]
+        return rows, torch.cat([self.outputs, self.inputs], -1)[rows[:, None] - torch.arange(1, length + 1)]
+
+    def allows(self, length: int) -> bool:
+        return (self.place > length).sum() >= _ROWS_FOR_A_NUMBER * (length + 1) * len(self.centre)
+
+
+def first_guesses(records: Records, order: int, names: Sequence[str], feedthrough: bool) -> Iterator[Model]:
+    """Models of ``order`` from several lengths of past. Their states have a mean of 0 and a variance of 1."""
+    signals = Signals.of(records)
+    shortest = -(-order // len(names))
+    lengths = [length for length in (shortest, 2 * shortest + 2, 6 * shortest + 12) if signals.allows(length)]
+    if not lengths:
+        raise InputError(f"The records are too short for a state-space model of order {order}; lower physics.order.")
+    for length in lengths:
+        rows, past = signals.past(length)
+        for states in _states(signals, rows, past, order):
+            yield _regressed(signals, rows, states, names, feedthrough)
+
+
+def _states(signals: Signals, rows: Tensor, past: Tensor, order: int) -> Iterator[Tensor]:
+    """``(rows, order)``: first the directions that matter most to a free simulation, then to a one-step forecast."""
+    (_, length, width), count = past.shape, signals.outputs.shape[-1]
+    taps = _regress(signals.outputs[rows], past.flatten(1), signals.inputs[rows])[0]
+    taps = taps[:, : length * width].view(count, length, width)
+    # Output i of the future takes from the past through the taps beyond the i-th, and from the outputs between.
+    direct = [nn.functional.pad(taps[:, ahead:], (0, 0, 0, ahead)).flatten(1) for ahead in range(length)]
+    total: list[Tensor] = []
+    for ahead, own in enumerate(direct):
+        total.append(own + sum(taps[:, lag, :count] @ total[ahead - 1 - lag] for lag in range(ahead)))
+    for effects in (total, direct) if length * count > order else (total,):
+        future = past.flatten(1) @ torch.cat(effects).T
+        yield torch.linalg.svd(future - future.mean(0), full_matrices=False).U[:, :order] * len(rows) ** 0.5
+
+
+def _regressed(signals: Signals, rows: Tensor, states: Tensor, names: Sequence[str], feedthrough: bool) -> Model:
+    count, order, goes_on = len(names), states.shape[-1], (rows.diff() == 1).nonzero()[:, 0]
+    targets = torch.cat([signals.outputs[rows[goes_on]], states[goes_on + 1]], -1)
+    fitted, variances = _regress(targets, states[goes_on], signals.inputs[rows[goes_on]])
+    size = nn.functional.pad(signals.deviation[:count], (0, order), value=1.0)
+    centre = nn.functional.pad(signals.centre[:count], (0, order))
+    fitted, variances = fitted * size.unsqueeze(-1), (variances + 1e-12) * size.square()
+    from_state, from_input, offset = fitted[:, :order], fitted[:, order:-1], fitted[:, -1] + centre
+    parts = {"offset": offset[count:], "output_offset": offset[:count]}
+    parts |= {"matrix": from_state[count:], "output_matrix": from_state[:count]}
+    if from_input.numel():
+        from_input = from_input / signals.deviation[count:]
+        parts |= {"control_matrix": from_input[count:], "direct_matrix": from_input[:count]}
+    physics = StateSpace(
+        **{name: nn.Parameter(value.contiguous().clone()) for name, value in parts.items()},
+        noise=variances,
+        input_centre=signals.centre[count:].clone() if from_input.numel() else None,
+        outputs=list(names),
+        feedthrough=feedthrough,
+    )
+    return Model(physics, _sensor(names, order, variances[:count].clone()), (centre, 4 * size.square()))
+
+
+def _sensor(names: Sequence[str], order: int, noise: Tensor) -> Sensor:
+    if len(names) <= 3:
+        return PositionSensor(len(names), noise)
+    return LinearSensor(torch.eye(len(names), len(names) + order, dtype=noise.dtype), noise, names=list(names))
+
+
+def shows_feedthrough(records: Records) -> bool:
+    """Whether a row's outputs depend on its own inputs, which are the control of ``records``.
+
+    In closed loop they seem to, because the inputs answer the outputs. So the answer is no if earlier outputs help
+    much to predict the inputs.
+    """
+    signals = Signals.of(records)
+    length = next((length for length in (20, 8, 3) if signals.allows(length)), 0)
+    if not length or records.control is None:
+        return False
+    (rows, past), count = signals.past(length), signals.outputs.shape[-1]
+    outputs, inputs, earlier = signals.outputs[rows], signals.inputs[rows], past.flatten(1)
+    feedback = _regress(inputs, earlier)[1] / _regress(inputs, past[..., count:].flatten(1))[1]
+    gain = _regress(outputs, earlier)[1] / _regress(outputs, earlier, inputs)[1] - 1
+    return bool((gain * len(rows) / inputs.shape[-1] > _SIGNIFICANT).any() and not (feedback < 0.8).any())
+
+
+def _regress(targets: Tensor, *regressors: Tensor) -> tuple[Tensor, Tensor]:
+    """The coefficients ``(targets, regressors + 1)``, the last for a constant, and the variances that remain."""
+    design = torch.cat([*regressors, targets.new_ones(len(targets), 1)], -1)
+    coefficients = torch.linalg.lstsq(design, targets, rcond=1e-11, driver="gelsd").solution
+    return coefficients.T, (targets - design @ coefficients).square().mean(0)
+
+
+def _without_spikes(outputs: Tensor) -> Tensor:
+    """Replace each value that lies far from the median of the five around it."""
+    padded = torch.cat([outputs[:1], outputs[:1], outputs, outputs[-1:], outputs[-1:]])
+    away = (outputs - padded.unfold(0, 5, 1).median(-1).values).abs()
+    usual = outputs.diff(dim=0).abs().kthvalue(max(1, int(0.8 * (len(outputs) - 1))), 0).values
+    spikes = (away > 4 * usual) & (usual > 0)
+    return interpolated(outputs.masked_fill(spikes, torch.nan))

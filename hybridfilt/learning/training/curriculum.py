@@ -1,0 +1,117 @@
+"""Multiple shooting on ever longer windows.
+
+Long windows weigh what a free simulation gets wrong in the end, so the last ones are as long as the plant's stability
+allows. Short ones find the right valley from a poor start, since no error has time to grow. They can also lead a good
+start astray, because their free starts hide much of the error. So both ways get a short trial.
+"""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hybridfilt import native
+from hybridfilt.core.part import reference_tensor
+from hybridfilt.filters.base import Filter
+from hybridfilt.learning.identification.judge import Judge
+from hybridfilt.learning.identification.records import Records, records_of
+from hybridfilt.learning.identification.shooting import LENGTHS, Shooting, stable_length
+from hybridfilt.learning.training.options import Options
+from hybridfilt.learning.training.shooting_stage import MarquardtStage, ShootingStage
+from hybridfilt.learning.training.split import TRAINING, VALIDATION, Split
+from hybridfilt.learning.training.stage import Driver, Fitted
+from hybridfilt.models.dynamics.state_space import state_space_in
+from hybridfilt.models.model import model_of
+
+_SHORT_EPOCHS, _SHORT_ROWS = 3, 25_000  # the most for any but the last length
+_MOST_PADDING = 3  # cells of the windows for each row
+
+
+class Curriculum:
+    """Trains the model of ``estimator``. The filter itself only makes the first guess at the states."""
+
+    def __init__(self, estimator: Filter, data: Split, options: Options, driver: Driver, by_marquardt: bool) -> None:
+        self.model, self.options, self.driver = model_of(estimator), options, driver
+        self._kind = MarquardtStage if by_marquardt else ShootingStage
+        even, roles = state_space_in(self.model) is not None, (TRAINING, VALIDATION if options.validation else TRAINING)
+        self.records = [records_of(data.tracks, data.roles == role, even) for role in roles]
+        self.states = [guessed_states(estimator, records) for records in self.records]
+        self.trained: Shooting | None = None
+
+    def run(self, name: str, groups: list[dict[str, Any]], epochs: int, longest: int | None) -> Fitted:
+        """Train on windows of at most ``longest`` rows. If that is None, the plant's memory decides."""
+        short, first, lengths = min(epochs, _SHORT_EPOCHS), self._snapshot(groups), self._lengths(longest)
+        if short and groups and len(lengths) > 1:
+            direct = self.at_length(f"{name}_direct", groups, short, lengths[-1], _SHORT_ROWS).loss
+            after_direct = self._snapshot(groups)
+            _restore(first)
+            for length in lengths:
+                gradual = self.at_length(f"{name}_{length}", groups, short, length, _SHORT_ROWS).loss
+            if direct <= gradual + ShootingStage.least_gain:
+                _restore(after_direct)
+        elif short and groups:
+            self.at_length(f"{name}_{lengths[0]}", groups, short, lengths[0], _SHORT_ROWS)
+        reached = lengths[-1]  # a model that began unstable may allow more by now
+        while (longer := [length for length in self._lengths(longest) if length > reached]) and short and groups:
+            reached = longer[0]
+            self.at_length(f"{name}_{reached}", groups, short, reached, _SHORT_ROWS)
+        return self.at_length(name, groups, epochs, reached)
+
+    @torch.no_grad()
+    def _lengths(self, longest: int | None) -> list[int]:
+        """From the shortest windows to the longest that the records, and by default the present model, allow."""
+        runs, least = self.records[0].lengths, 4 * self.model.dynamics.state_size
+        if longest is None:
+            probe = Shooting(self.records[0].leading(_SHORT_ROWS), max(LENGTHS[1], least), self.states[0])
+            longest = max(stable_length(probe.to(reference_tensor(self.model).device).growth(self.model)), least)
+            _warn_if_slow(min(longest, int(runs.max())))
+            longest, most_cells = min(longest, int(runs.max())), _MOST_PADDING * runs.sum().clamp_min(_SHORT_ROWS)
+            while longest > LENGTHS[0] and longest * (runs / longest).ceil().sum() > most_cells:
+                longest //= 2
+        longest = min(longest, int(runs.max()))
+        return [*(length for length in LENGTHS if least <= length <= longest / 2), longest]
+
+    def _snapshot(self, groups: list[dict[str, Any]]) -> list[tuple[Tensor, Tensor]]:
+        tensors = [*self.states, *(item for group in groups for item in group["params"])]
+        return [(tensor, tensor.detach().clone()) for tensor in tensors]
+
+    def at_length(
+        self, name: str, groups: list[dict[str, Any]], epochs: int, length: int, rows: int | None = None
+    ) -> Fitted:
+        """One stage, on the leading ``rows`` of the records. It leaves better guesses at their states."""
+        self.length = length
+        records = self.records if rows is None else [records.leading(rows) for records in self.records]
+        trained, judged = Shooting(records[0], length, self.states[0]), Judge(records[1], length, self.states[1])
+        fitted = self._kind(name, self.model, groups, trained, judged, self.options, self.driver).fit(epochs)
+        self.trained = trained
+        with torch.no_grad():
+            for own, states in zip((trained, judged.leading), self.states, strict=True):
+                found = own.states(self.model).cpu()
+                states[: len(found)] = torch.where(found.isfinite(), found, states[: len(found)])
+        return fitted
+
+
+def _warn_if_slow(length: int) -> None:
+    """An eager loop pays for each row of a window, and little for the number of windows."""
+    for path in native.last_paths():
+        if path.loop == "sensitivities" and not path.native and length > LENGTHS[1]:
+            warnings.warn(f"{path} Training will be slow; training.window={LENGTHS[1]} is faster.", stacklevel=1)
+
+
+@torch.no_grad()
+def _restore(snapshot: list[tuple[Tensor, Tensor]]) -> None:
+    for tensor, value in snapshot:
+        tensor.copy_(value)
+
+
+@torch.no_grad()
+def guessed_states(estimator: Filter, records: Records) -> Tensor:
+    """``(rows, n)``: the filter's estimate at each row, or the prior's mean where that fails."""
+    model = model_of(estimator)
+    states = model.prior.mean.cpu().repeat(len(records.dt), 1)
+    for rows, batch in records.padded():
+        means = estimator(batch.measurements, dt=batch.dt, control=batch.control, lengths=batch.lengths).mean
+        found = batch.flatten(means).cpu().tile(model.dynamics.lags)
+        states[rows] = torch.where(found.isfinite(), found, states[rows])
+    return states

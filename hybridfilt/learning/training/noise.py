@@ -1,0 +1,41 @@
+"""The noise levels of a model that was trained without a filter, so that it can run in one."""
+
+import torch
+from torch import nn
+from torch.nn.utils.parametrize import ParametrizationList
+
+from hybridfilt.data.tracks import Batch
+from hybridfilt.filters.base import Filter
+from hybridfilt.learning.search import Knob, search
+
+_ROWS, _SKIPPED = 2000, 10  # of each track; the first ones tell more of the prior than of the noise
+_USUAL = 0.95  # the share of the rows that count; the rest may be outliers
+
+
+@torch.no_grad()
+def tune_noise(estimator: Filter, levels: list[nn.Parameter], sample: Batch) -> None:
+    """Scale each of ``levels``, the logarithms behind a noise setting, to where the filter is most likely."""
+    tracks = max(1, _ROWS // sample.measurements.shape[1])
+    measurements, dt, control = (None if item is None else item[:tracks, :_ROWS] for item in sample[:3])
+    assert measurements is not None
+    counted = measurements.isfinite().any(-1)
+    counted[:, : min(_SKIPPED, counted.shape[1] // 4)] = False
+
+    def surprise() -> float:
+        each = -estimator(measurements, dt=dt, control=control).log_likelihood.cpu()[counted]
+        return float(each.minimum(each.quantile(_USUAL) + 5).mean())
+
+    if counted.any():
+        search(_knobs(estimator, levels), surprise)
+
+
+def _knobs(estimator: Filter, levels: list[nn.Parameter]) -> list[Knob]:
+    """One that scales each level as a whole, and one for each output."""
+    knobs = []
+    for path, chain in estimator.named_modules():
+        if isinstance(chain, ParametrizationList) and any(chain.original is level for level in levels):
+            level, transform = chain.original.data, chain[0]
+            tenfold = transform.right_inverse(10 * transform(level)) - level
+            by_output = list(tenfold.diag()) if ".sensor." in f".{path}" and len(level) > 1 else []
+            knobs += [Knob(level, pattern, False) for pattern in (tenfold, *by_output) if pattern.abs().amax() > 1e-6]
+    return knobs
