@@ -7,26 +7,28 @@ Only the lower level is measured. When the upper tank overflows, some of the spi
 import torch
 
 import hybridfilt as hf
-from hybridfilt.models.dynamics.differential import ODE
 
 FULL = 10.0
 OVERFLOW = 0.5  # the rate at which water above the upper rim runs off, in 1/s
 
 
-class Tanks(ODE):
+class Tanks(hf.ODE):
     """Torricelli's law: a tank drains at a rate proportional to the square root of its level."""
 
     def __init__(self, pump=0.04, upper_drain=0.05, inflow=0.05, lower_drain=0.05, spill=0.5, noise=1e-3):
-        super().__init__(["lower", "upper"], [noise, noise], substeps=1)
+        super().__init__(["lower", "upper"], [noise, noise])
         self.rates = torch.nn.Parameter(torch.tensor([pump, upper_drain, inflow, lower_drain]))
         self.spill = torch.nn.Parameter(torch.tensor(spill))
+        self.empty = torch.nn.Parameter(torch.tensor(1.0))  # what the sensor reads when the lower tank is empty
+        self.dead_band = torch.nn.Parameter(torch.tensor(0.5))  # the voltage below which the pump lifts no water
 
     def derivative(self, state, control):
         pump, upper_drain, inflow, lower_drain = self.rates
-        lower_root, upper_root = state.clamp_min(1e-3).sqrt().split(1, -1)
-        overflow = OVERFLOW * (state[..., 1:] - FULL).relu()
+        lower_level, upper_level = state.split(1, -1)
+        lower_root, upper_root = (lower_level - self.empty).clamp_min(1e-3).sqrt(), upper_level.clamp_min(1e-3).sqrt()
+        overflow = OVERFLOW * (upper_level - FULL).relu()
         lower = inflow * upper_root - lower_drain * lower_root + self.spill * overflow
-        upper = pump * control - upper_drain * upper_root - overflow
+        upper = pump * (control - self.dead_band).relu() - upper_drain * upper_root - overflow
         return torch.cat([lower, upper], -1)
 
     def constrain(self, state):

@@ -13,15 +13,19 @@ prior:
 
 data:
   dt: 4.0
-  columns: {track: none, time: none, position: [yEst], input: [uEst]}
+  columns: {track: none, time: none, measurement: [yEst], input: [uEst]}
+  test: ${data.path}   # the benchmark has both records in one file
+  test_columns: {measurement: [yVal], input: [uVal]}
 
-# The model is for simulation, so it trains on long forecasts. The record overflows only twice, and both times count,
-# so all of it trains; the benchmark's validation record is the test.
-horizon: 64
-held_out: 0.0
+warm_up: 1             # the simulation starts from the first level alone
+learn: [prior.mean]    # both records start alike, and one level says nothing of the upper tank
+
+# The record overflows only twice, and both times count, so all of it trains. In place of early stopping, a small
+# network and its weight decay were chosen by cross-validation within this record.
 validation: 0.0
+hidden: [6]
 training:
-  window: 8
-  batch: 128
-  physics_epochs: 12
-  epochs: 30
+  loss: simulation
+  weight_decay: 10.0
+  physics_epochs: 4
+  epochs: 4

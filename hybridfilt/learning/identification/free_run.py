@@ -42,7 +42,7 @@ class FreeSimulation:
     @property
     def rmse(self) -> float:
         """The RMS distance from the simulated outputs to the measured ones; NaN if none was measured."""
-        each = self.rmse_by_output
+        each = self.rmse_by_output.detach()
         return float("nan") if each.isnan().all() else float(each.square().nansum().sqrt())
 
 

@@ -42,21 +42,24 @@ class Curriculum:
     def run(self, name: str, groups: list[dict[str, Any]], epochs: int, longest: int | None) -> Fitted:
         """Train on windows of at most ``longest`` rows. If that is None, the plant's memory decides."""
         short, first, lengths = min(epochs, _SHORT_EPOCHS), self._snapshot(groups), self._lengths(longest)
+        trial: list[float] = []
         if short and groups and len(lengths) > 1:
-            direct = self.at_length(f"{name}_direct", groups, short, lengths[-1], _SHORT_ROWS).loss
-            after_direct = self._snapshot(groups)
+            direct = self.at_length(f"{name}_direct", groups, short, lengths[-1], _SHORT_ROWS)
+            after_direct, trial = self._snapshot(groups), direct.history[:1]
             _restore(first)
             for length in lengths:
                 gradual = self.at_length(f"{name}_{length}", groups, short, length, _SHORT_ROWS).loss
-            if direct <= gradual + ShootingStage.least_gain:
+            if direct.loss <= gradual + ShootingStage.least_gain:
                 _restore(after_direct)
+                trial = direct.history[:-1]
         elif short and groups:
-            self.at_length(f"{name}_{lengths[0]}", groups, short, lengths[0], _SHORT_ROWS)
+            trial = self.at_length(f"{name}_{lengths[0]}", groups, short, lengths[0], _SHORT_ROWS).history[:-1]
         reached = lengths[-1]  # a model that began unstable may allow more by now
         while (longer := [length for length in self._lengths(longest) if length > reached]) and short and groups:
             reached = longer[0]
             self.at_length(f"{name}_{reached}", groups, short, reached, _SHORT_ROWS)
-        return self.at_length(name, groups, epochs, reached)
+        last = self.at_length(name, groups, epochs, reached)
+        return Fitted(last.loss, trial + last.history)
 
     @torch.no_grad()
     def _lengths(self, longest: int | None) -> list[int]:

@@ -1,15 +1,17 @@
 """The noise levels of a model that was trained without a filter, so that it can run in one."""
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.nn.utils.parametrize import ParametrizationList
 
 from hybridfilt.data.tracks import Batch
 from hybridfilt.filters.base import Filter
 from hybridfilt.learning.search import Knob, search
+from hybridfilt.models.model import model_of
 
 _ROWS, _SKIPPED = 2000, 10  # of each track; the first ones tell more of the prior than of the noise
 _USUAL = 0.95  # the share of the rows that count; the rest may be outliers
+_QUIETEST = 1e-10  # of an output's variance. With less sensor noise, a filter's start is lost to rounding
 
 
 @torch.no_grad()
@@ -20,10 +22,20 @@ def tune_noise(estimator: Filter, levels: list[nn.Parameter], sample: Batch) -> 
     assert measurements is not None
     counted = measurements.isfinite().any(-1)
     counted[:, : min(_SKIPPED, counted.shape[1] // 4)] = False
+    sensor, variances = (
+        model_of(estimator).sensor,
+        (measurements - measurements.nanmean((0, 1))).square().nanmean((0, 1)),
+    )
+
+    def too_quiet() -> float:
+        if not isinstance(getattr(sensor, "noise", None), Tensor):
+            return 0.0
+        shortfall = _QUIETEST * variances / sensor.covariance(None).diagonal(0, -2, -1).cpu()
+        return float(shortfall.clamp_min(1).log().nansum())
 
     def surprise() -> float:
         each = -estimator(measurements, dt=dt, control=control).log_likelihood.cpu()[counted]
-        return float(each.minimum(each.quantile(_USUAL) + 5).mean())
+        return float(each.minimum(each.quantile(_USUAL) + 5).mean()) + too_quiet()
 
     if counted.any():
         search(_knobs(estimator, levels), surprise)

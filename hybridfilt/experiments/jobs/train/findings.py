@@ -44,12 +44,11 @@ def forecast_section(trained: Trained) -> Section:
         "constant velocity, tuned for this horizon" if "physics_fitted" in errors else "your physics, trained alone"
     )
     meanings = "; ".join(f"{method} is {_MEANINGS.get(method, baseline)}" for method in errors)
-    text = (
-        f"The model was trained on {data.describe(TRAINING)}, stopped by {data.describe(VALIDATION)} and scored on "
-        f"{data.describe(HELD_OUT)} that neither saw. In the tables, {meanings}."
-    )
+    text = f"The model was trained on {data.describe(TRAINING)}"
+    text += f" and stopped by {data.describe(VALIDATION)}" if (data.roles == VALIDATION).any() else ""
     if not (data.roles == HELD_OUT).any():
-        return Section("Forecasts", text)
+        return Section("Data and methods", f"{text}. In the tables, {meanings}.")
+    text += f". It is scored on {data.describe(HELD_OUT)} that it never saw. In the tables, {meanings}."
     lengths = {method: error.square().nansum(-1).sqrt()[~error.isnan().all(-1)] for method, error in errors.items()}
     spread, axes = plots.panel(plots.label("Forecast error", tracks.position_unit), "Share of forecasts", size=(8, 3.4))
     plots.distributions(axes, lengths)
