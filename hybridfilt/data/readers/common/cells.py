@@ -94,12 +94,24 @@ def distinct_rows(columns: list[Column]) -> int:
 def rough_numbers(column: Column) -> Floats:
     """The numbers in a column, with NaN for any other cell. For judging a column, not for reading it."""
     if is_text(column):
-        column = pc.replace_substring(column, ",", ".")
+        column = pc.replace_substring(_without_grouping(column), ",", ".")
         column = pc.if_else(pc.match_substring_regex(column, r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"), column, None)
     elif pa.types.is_temporal(column.type) or pa.types.is_nested(column.type):
         return np.full(len(column), np.nan)
     values = np.array(column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
     return np.where(np.isfinite(values), values, np.nan)
+
+
+def _without_grouping(column: Column) -> Column:
+    """Plain digits, without those marks between thousands that cannot be decimal marks."""
+    if pc.all(pc.string_is_ascii(column)).as_py() is False:
+        column = pc.utf8_normalize(column, "NFKC")
+    grouped = pc.match_substring_regex(column, r"^[-+]?\d{1,3}(([.,' ]\d{3}){2,}|[' ]\d{3})$")
+    return (
+        pc.if_else(grouped, pc.replace_substring_regex(column, "[.,' ]", ""), column)
+        if pc.any(grouped).as_py()
+        else column
+    )
 
 
 def among(column: Column, words: tuple[str, ...]) -> Mask:

@@ -32,16 +32,16 @@ def kind_of_time(table: Table, index: int) -> str:
         return "instant" if timed else "date"
     if mostly(cells.DATE_AND_TIME):
         return "instant"
-    return "number" if mostly(r"[-+]?[\d.,]+([eE][-+]?\d+)?") else ""
+    return "number" if mostly(r"[-+]?[\d.,]+([' \xa0\u202f]\d{3})*([eE][-+]?\d+)?") else ""
 
 
-def is_hhmmss(table: Table, index: int, beside_date: bool) -> bool:
+def is_hhmmss(table: Table, index: int, beside_date: bool, plain: Column | None = None) -> bool:
     """Whether a column of numbers holds times of day such as 100059.
 
     Every value must be such a time. That alone proves little, so the name, a date beside it, leading zeros or the
-    steps must speak for it too.
+    steps must speak for it too. ``plain`` is the column without marks between thousands, where that is known.
     """
-    column, name = table.columns[index], table.header.parsed[index]
+    column, name = table.columns[index] if plain is None else plain, table.header.parsed[index]
     if "hhmmss" in name.words or name.unit.lower().startswith("hhmmss"):
         return True
     if name.unit or not could_be_hhmmss(column[:100]) or not could_be_hhmmss(column):

@@ -37,8 +37,10 @@ def read_geojson(file: TextIO) -> Table:
                 parts = coordinates if kind == "MultiLineString" else [coordinates]
                 name = next((str(properties[key]) for key in _NAMES if properties.get(key) is not None), "")
                 lines.append((number, name, _line([each for part in parts for each in part], properties, axes, number)))
-            else:
+            elif kind in ("Polygon", "MultiPolygon", "GeometryCollection"):
                 others += 1
+            else:
+                raise InputError(f"feature {number} has the unknown type {str(kind)[:40]!r}; export it again.")
     except (TypeError, AttributeError, KeyError):
         raise InputError(f"its GeoJSON is damaged near feature {max(number, 1)}; export it again.") from None
     if not points and not lines:
@@ -89,7 +91,7 @@ def _features(documents: list[Record]) -> Iterator[tuple[Record, Record]]:
     """Each geometry, with its properties."""
     for document in documents:
         for feature in document.get("features", [document]):
-            geometry = (feature.get("geometry") or {}) if feature["type"] == "Feature" else feature
+            geometry = (feature.get("geometry") or {}) if "geometry" in feature else feature
             properties = {"id": feature.get("id"), **(feature.get("properties") or {})}
             for part in geometry.get("geometries", [geometry]):
                 yield part, properties

@@ -50,6 +50,7 @@ def find_layout(rows: list[Row], options: Options) -> Layout:
         if _has_units_of(extra, names) or (_is_units(extra) and (len(extra) >= filled or not _is_comment(rows[start]))):
             units = dict(enumerate(extra))
         start += 1
+    units = {index: unit for index, unit in units.items() if not cells.is_missing(unit)}
     notes = _skipped([*rows[:line], [], *rows[line + 1 : start]])
     return Layout(Header(names, units), start, notes)
 

@@ -13,7 +13,7 @@ from hybridfilt.data.readers.common.table import Table
 from hybridfilt.data.readers.common.units import FRAME, PIXEL, canonical
 from hybridfilt.data.readers.tools.entry import Tool
 
-_ICY_TITLE = r"(?i)^track ?#$"
+_ICY_TITLE = r"(?i)^track.?#$"
 
 
 def _imaris_frames(table: Table, options: Options) -> None:

@@ -14,6 +14,7 @@ from hybridfilt.data.readers.tools.entry import Tool
 
 _OPTITRACK, _VICON = "an OptiTrack take", "a Vicon export"
 _SECTION = re.compile(r'"?(Trajectories|Objects|Segments|Devices|Joints|Model Outputs)"?[,;\t| ]*\n?')
+_TYPES = {"Marker", "Rigid Body", "Bone", "Rigid Body Marker", "Bone Marker"}
 _WITH_POSITIONS = ("Trajectories", "Objects", "Segments")
 
 
@@ -48,11 +49,12 @@ def _optitrack_layout(rows: list[Row]) -> Layout | None:
     filled = [(index, row) for index, row in enumerate(rows[:50]) if any(row)]
     first = next((place for place, (_, row) in enumerate(filled) if row[0].lower() == "format version"), None)
     last = next((place for place, (_, row) in enumerate(filled) if row[0].lower() == "frame"), None)
-    if first is None or last is None or last < first + 4:
+    types = next((place for place, (_, row) in enumerate(filled) if not _TYPES.isdisjoint(row)), None)
+    if first is None or last is None or types is None or last < types + 3:
         return None
     settings, (line, axes) = [cell.lower() for cell in filled[first][1]] + [""], filled[last]
     unit = settings[settings.index("length units") + 1] if "length units" in settings else "m"
-    kinds, names, quantities = (_spread(filled[place][1], len(axes)) for place in (first + 1, first + 2, last - 1))
+    kinds, names, quantities = (_spread(filled[place][1], len(axes)) for place in (types, types + 1, last - 1))
     starts = [index for index in _starts(axes, "x y z") if quantities[index].lower() == "position"]
     # A rigid body's markers are there twice: where they were seen, and where the body's pose puts them.
     twice = {name for name, count in Counter(names[index] for index in starts).items() if count > 1}

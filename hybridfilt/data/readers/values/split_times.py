@@ -124,6 +124,10 @@ def _day(table: Table, parts: dict[str, int], numbers: Numbers) -> Column | None
         return table.columns[parts["instant"]].cast(pa.string())
     if "date" in parts:
         day = dates.punctuated(pc.replace_substring_regex(text("date"), MIDNIGHT, ""), days=True)
+        # Five digits are a spreadsheet's count of days, unless they are a date that lost its leading zero.
+        if cells.matching(day, r"^[3-6]\d{4}$").all() and not cells.matching(day, r"^\d(0[1-9]|1[0-2])").all():
+            table.notes.append(f"{table.header.names[parts['date']]} is taken as spreadsheet dates, in days.")
+            return pa.array(np.datetime64("1899-12-30") + day.cast(pa.int64()).to_numpy()).cast(pa.string())
         day = pc.replace_substring_regex(day, r"^(\d{5})$", r"0\1")
         return pc.replace_substring_regex(day, r"^(\d\d)(\d\d)(\d\d)$", dates.PACKED.join((r"\1", r"\2", r"\3")))
     if "year" not in parts:

@@ -98,12 +98,13 @@ def _single(table: Table, roles: Roles, track: Integers, numbers: Numbers, optio
         if cells.matching(column[:1], CLOCK)[0]:
             return _nanoseconds(past_midnight(table, read_clock(table, index, column, options), track), column)
         return _nanoseconds(*dates.read_dates(table, roles, column, track, options))
+    plain = numbers.plain(index)
     is_open = not (options.time_unit or options.dt or roles.time_unit or name.key in FRAMES)
-    if options.time_unit in PACKED_CLOCKS or (is_open and is_hhmmss(table, index, beside_date=False)):
+    if options.time_unit in PACKED_CLOCKS or (is_open and is_hhmmss(table, index, False, plain)):
         clock = unpacked(table, index, numbers, options.time_unit or "hhmmss")
         return _nanoseconds(past_midnight(table, read_clock(table, index, clock, options), track), clock)
-    times = _with_unit(table, roles, _numeric(table, index, numbers), options)
-    if is_open and not times.unit and roles.geographic and times.whole.min() >= 10_000 and could_be_hhmmss(column):
+    times = _with_unit(table, roles, _numeric(table, index, plain), options)
+    if is_open and not times.unit and roles.geographic and times.whole.min() >= 10_000 and could_be_hhmmss(plain):
         table.notes.append(f"{table.header.names[index]} may hold times of day; if so, give data.time_unit=hhmmss.")
     return _seconds_of_day(table, times, track) if times.unit in ("", "s") and times.scale == 1 else times
 
@@ -154,8 +155,7 @@ def _typed(table: Table, index: int, track: Integers, options: Options) -> Times
     return _nanoseconds(stamps, dates.iso(stamps, offsets))
 
 
-def _numeric(table: Table, index: int, numbers: Numbers) -> Times:
-    column = numbers.plain(index)
+def _numeric(table: Table, index: int, column: Column) -> Times:
     if pa.types.is_decimal(column.type):
         column = column.cast(pa.string())
     if (cells.is_text(column) or pa.types.is_integer(column.type)) and casts(column, pa.int64()):
