@@ -54,7 +54,12 @@ def test_a_mistake_gets_one_line(file, refusal, arguments, words):
     assert words in refusal("inspect", *arguments)
 
 
-def test_it_does_not_import_lightning(file):
-    code = f"import sys; from hybridfilt.experiments.cli.command import main; main(['inspect', {file!r}]); "
-    code += "sys.exit('lightning' in sys.modules)"
+def test_the_package_imports_no_reader_and_inspect_no_lightning(file):
+    code = f"""
+import sys, hybridfilt.data
+assert not {{"pandas", "pyarrow", "pyproj", "python_calamine"}} & set(sys.modules)
+from hybridfilt.experiments.cli.command import main
+main(["inspect", {file!r}])
+assert "lightning" not in sys.modules
+"""
     assert "2 tracks" in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout

@@ -65,12 +65,11 @@ def _blanks(rows: Rows, track: np.ndarray, position: np.ndarray) -> list[str]:
     if not (blank := np.isnan(position)).any():
         return []
     unseen = blank.all(axis=1) | (rows.geographic & blank[:, 0])
-    notes = [f"Blank positions: {counted(int(unseen.sum()), 'row')}, kept as missing measurements."] * bool(
-        unseen.any()
-    )
-    for axis, name in zip(
-        range(position.shape[1]), rows.columns.get("position") or rows.columns["measurement"], strict=False
-    ):
+    role = "position" if "position" in rows.columns else "measurement"
+    notes = []
+    if unseen.any():
+        notes.append(f"Blank {role}s: {counted(int(unseen.sum()), 'row')}, kept as missing measurements.")
+    for axis, name in enumerate(rows.columns[role][: position.shape[1]]):
         if count := int((blank[:, axis] & ~unseen).sum()):
             notes.append(f"Only {name} is blank in {counted(count, 'row')}, whose other coordinates are used.")
         if count and (never := np.flatnonzero(np.bincount(track, ~blank[:, axis]) == 0).tolist()):

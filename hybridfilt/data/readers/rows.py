@@ -83,7 +83,7 @@ def _with_account(draft: Draft, names: list[str], options: Options) -> Rows:
     measured = {"position" if roles.is_position else "measurement": roles.position + roles.size}
     by_role = {"track": roles.track, "time": roles.time, **measured, "input": roles.input}
     by_role |= {role: found for role, found in (("station", roles.station), ("accuracy", roles.accuracy)) if found}
-    columns = {role: tuple(header.names[index] for index in found) for role, found in by_role.items()}
+    columns = {role: tuple(header.names[i] or f"column {i}" for i in found) for role, found in by_role.items()}
 
     used = {*roles.used, *roles.valid}
     if "markers" in table.keys:
@@ -91,7 +91,11 @@ def _with_account(draft: Draft, names: list[str], options: Options) -> Rows:
     named = {"box" if role == "position" and roles.size else role: found for role, found in by_role.items()}
     named |= {"valid": roles.valid} if roles.valid or options.valid is not None else {}
     keys: dict[str, object] = {
-        role: [header.names[i] if header.present else i for i in found if i < len(names) or role != "track"]
+        role: [
+            header.names[i] if header.present and header.names[i] else i
+            for i in found
+            if i < len(names) or role != "track"
+        ]
         for role, found in named.items()
         if not (role == "position" and "markers" in table.keys) and BLOCK not in (header.names[i] for i in found)
     }

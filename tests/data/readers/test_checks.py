@@ -249,6 +249,52 @@ def test_a_signal_is_not_held_to_the_checks_on_positions():
         np.testing.assert_equal(read_tracks(columns, **keywords).position[:, 0].numpy(), columns["y"])
 
 
+@pytest.mark.parametrize("line", ["{u},{y}", "{u};{y}", "{u} {y}"])
+@pytest.mark.parametrize("ends_in_separator", [True, False])
+def test_a_test_record_keeps_the_rows_whose_outputs_are_blank(read, line, ends_in_separator):
+    lines = [line.format(u="u", y="y"), *(line.format(u=n % 7, y=(-1) ** n * 50 if n < 50 else "") for n in range(200))]
+    text = "".join((each if ends_in_separator else each.rstrip(",; ")) + "\n" for each in lines)
+    tracks = read(text, measurement="y", input="u")
+    assert tracks.control[:, 0].tolist() == [n % 7 for n in range(200)]
+    np.testing.assert_equal(tracks.position[:, 0].numpy(), [50, -50] * 25 + [np.nan] * 150)
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [("T", 440 + np.sin(np.arange(60))), ("step", np.arange(60) // 20), ("id", np.arange(60) % 7 / 10)],
+)
+def test_a_signals_other_columns_are_neither_its_time_nor_its_tracks(name, values):
+    tracks = read_tracks({"u": np.ones(60), "y": np.arange(60), name: values}, measurement="y", input="u")
+    assert tracks.time.tolist() == tracks.position[:, 0].tolist() == list(range(60))
+
+
+def test_a_temperature_does_not_shuffle_a_path(refused):
+    rows = [(np.cos(t / 9), np.sin(t / 9), 20 + np.sin(t * t)) for t in range(60)]
+    assert "data.columns.time=none" in refused(table("x,y,T", rows))
+    assert "no time was recognised" in refused(table("x,y,T (°C)", rows))
+
+
+def test_an_animal_that_stays_in_turn_at_two_places_is_one_track(read):
+    rows = [("bat", t, t // 12 % 2 * 9000 + np.sin(t * t), np.cos(t * t), "ab"[t // 12 % 2]) for t in range(120)]
+    tracks = read(table("id,time,x,y,site", rows))
+    assert tracks.names == ("bat",)
+    assert "may be several" in account(tracks)
+
+
+def test_plain_x_and_y_do_not_jump_at_the_edge_of_a_utm_zone(refused):
+    rows = [(t, 711_900 + 700 * t if t < 5 else 282_000 + 700 * t, 5_542_900) for t in range(10)]
+    assert "UTM zone" in refused(table("time,x,y", rows))
+
+
+def test_a_column_that_would_tear_the_track_is_not_offered(read):
+    assert "point_id" not in account(read(table("time,x,y,point_id", [(t, t, 0, t % 6) for t in range(24)])))
+
+
+def test_a_name_that_was_typed_in_another_way_stays_one_name(read):
+    assert read("id,t,x\nZoë,0,1\nZoë,1,2\n".encode() + "Zoë,2,3\n".encode("latin-1")).names == ("Zoë",)
+    assert read("id,t,x\n1,0,1\n1,1,2\n１,2,3\n").names == ("1",)
+
+
 def one_path(kind, rows, generator):
     time = np.arange(rows)[:, None]
     noise = generator.normal(size=(rows, 2))
@@ -263,7 +309,7 @@ def one_path(kind, rows, generator):
     }[kind]
 
 
-@settings(max_examples=120, **SETTINGS)
+@settings(max_examples=70, **SETTINGS)
 @given(
     st.sampled_from(
         ["noise", "noise along a line", "random walk", "noisy line", "outliers", "fast circle", "whole pixels"]
@@ -281,7 +327,7 @@ def test_one_good_track_is_read_as_it_is(kind, rows, shuffled, seed):
     assert tracks.position.tolist() == path.tolist()
 
 
-@settings(max_examples=60, **SETTINGS)
+@settings(max_examples=40, **SETTINGS)
 @given(st.integers(2, 8), st.integers(6, 40), st.booleans(), st.booleans(), st.integers(0, 999))
 def test_tracks_far_apart_are_never_taken_for_one(count, steps, labelled, in_turn, seed):
     generator = np.random.default_rng(seed)

@@ -227,6 +227,9 @@ def test_geojson_points_are_grouped_by_a_property_and_a_projected_system_stays_a
         b"!AIVDM,1,1,,A,15M67FC000G?ufbE`FepT@3n00Sa,0*5C\n",
         b"FMT, 128, 89, FMT, BBnNZ, Type,Length,Name,Format,Columns\nGPS, 3, 1, 2\n",
         b"1\n00:00:00,000 --> 00:00:01,000\nGPS (8.1, 47.2, 19)\n",
+        b"2\nframe 0\nO 0.0 0.0 0.0\nH 1.0 0.0 0.0\n2\nframe 1\nO 0.1 0.0 0.0\nH 1.1 0.0 0.0\n",
+        b"o Cube\nv 1.0 1.0 -1.0\nv 2.0 1.0 -1.0\n",
+        b"$FLYS,1\n$GNSS,2024-03-14T10:00:00Z,48.0,11.0,500\n",
         b"Dear colleague,\nthe tracks follow.\n",
     ],
 )

@@ -8,6 +8,8 @@ FIXES = {
     "columns of hemispheres": ("LATITUDE,N/S,LONGITUDE,E/W,HEIGHT", "34.5,S,58.25,W,20", "34.51,S,58.25,W,20"),
     "unnamed ones": ("lat,,lon,,alt", "34.5,South,58.25,West,20", "34.51,South,58.25,West,20"),
     "ones at the end": ("lat,lon,alt,lat_ref,lon_ref", "34.5,58.25,20,S,W", "34.51,58.25,20,S,W"),
+    "in the names": ("Latitude (°S),lon_W,alt", "34.5,58.25,20", "34.51,58.25,20"),
+    "in the names, and signs": ("Latitude (°S),lon_W,alt", "-34.5,-58.25,20", "-34.51,-58.25,20"),
     "letters after": ("LATITUDE N/S,LONGITUDE E/W,HEIGHT", "34.50000S,058.25000W,20", "34.51000S,058.25000W,20"),
     "letters before": ("lat,lon,alt", "S34.5,W 58.25,20", "S34.51,W 58.25,20"),
     "minutes and seconds": ("lat,lon,alt", "34°30'S,58° 15′ 0″ W,20", "34°30'36''S,58 15.0 W,20"),
@@ -17,6 +19,7 @@ FIXES = {
     "semicircles": ("position_lat,position_long,altitude", "-411601033,-694949569,20", "-411720337,-694949569,20"),
     "one cell": ("Position,Altitude", '"-34.5,-58.25",20', '"-34.51,-58.25",20'),
     "well-known text": ("geometry", "POINT Z (-58.25 -34.5 20)", "POINT Z (-58.25 -34.51 20)"),
+    "as in KML": ("coordinates", '"-58.25,-34.5,20"', '"-58.25,-34.51,20"'),
     "units in cells": ("lat,lon,HEIGHT", "-34.5°,-58.25°,20.000 m", "-34.51°,-58.25°,2000 cm"),
 }
 
@@ -39,6 +42,17 @@ def test_a_flight_log_has_its_units_above_its_header(read):
     tracks = read(text)
     assert (tracks.lengths.tolist(), tracks.typical_step, tracks.stamps[0][-6:]) == ([6], 1, "-05:00")
     assert tracks.position[0, 2] == pytest.approx(609.6)
+
+
+def test_a_row_of_units_may_name_the_hemisphere(read):
+    tracks = read("t,lat,lon\ns,degrees_north,degrees_west\n0,34.5,58.25\n1,34.6,58.25\n")
+    assert (tracks.projection.latitude, tracks.projection.longitude) == (34.5, -58.25)
+
+
+def test_a_depth_that_is_passed_over_and_angles_that_may_be_radians_get_a_note(read):
+    notes = " ".join(read(log("lat,lon,depth", "0.83,0.19,1", "0.8301,0.19,2")).reading.notes)
+    assert "to use depth as z" in notes
+    assert "data.angle_unit=rad" in notes
 
 
 def test_flightradar_gives_feet(read):

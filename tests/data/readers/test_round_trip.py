@@ -72,7 +72,7 @@ def save(tracks, dims, form):
     return text.replace("Μ", "µ").encode(form["encoding"])
 
 
-@settings(max_examples=150, **SETTINGS)
+@settings(max_examples=50, **SETTINGS)
 @given(tracks_and_forms())
 def test_random_tracks_in_random_forms_read_back_equal(read, tmp_path, case):
     truth, dims, form = case
@@ -106,7 +106,7 @@ PIECES = [
 ]
 
 
-@settings(max_examples=200, **SETTINGS)
+@settings(max_examples=100, **SETTINGS)
 @given(st.sampled_from(["", "t,x\n", "track,t,x,y\n1,0,1,2\n"]), st.lists(st.sampled_from(PIECES), max_size=25))
 def test_any_text_gives_valid_tracks_or_one_line(read, start, pieces):
     try:

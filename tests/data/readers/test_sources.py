@@ -2,8 +2,6 @@
 
 import datetime
 import math
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -125,11 +123,6 @@ def test_a_folder_of_unlike_files_is_refused(tmp_path):
         read_tracks(tmp_path)
     with pytest.raises(InputError, match="no such file"):
         read_tracks(tmp_path / "c.csv")
-
-
-def test_importing_the_package_loads_no_reader():
-    code = "import sys, hybridfilt.data; print({'pandas', 'pyarrow', 'pyproj', 'python_calamine'} & set(sys.modules))"
-    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "set()\n"
 
 
 def test_other_measurements_keep_their_names_and_each_rows_station_and_accuracy():

@@ -41,6 +41,12 @@ WIDE = {
         1,
         "",
     ),
+    "the axis first": ("Time,X_Ind0,Y_Ind0,X_Ind1,Y_Ind1\n" + rows("{s},{a},2,{b},2"), ("Ind0", "Ind1"), 0.01, ""),
+    "TRC": (
+        "PathFileType,4,(X/Y/Z),a.trc\nDataRate,NumMarkers,Units\n100,2,mm\nFrame#,Time,hip,,,toe,,\n"
+        + (",,X1,Y1,Z1,X2,Y2,Z2\n\n" + rows("{t},{s},{a},2,3,{b},2,3")),
+        *(("hip", "toe"), 0.01, "mm"),
+    ),
     "OptiTrack": (
         "Format Version,1.23,Take Name,walk,Export Frame Rate,100.0,Length Units,Millimeters\n\n"
         + (",Type" + ",Rigid Body" * 7 + ",Marker" * 3 + "\n,Name" + ",cart" * 7 + ",cart:M1" * 3 + "\n")
@@ -107,8 +113,27 @@ def test_markers_are_chosen_by_name(read, refused):
     assert (tracks.names, tracks.control[:, 0].tolist()) == (("head", "tail"), [0, 1, 2, 3] * 2)
 
 
-def test_the_corners_of_boxes_are_not_two_animals(refused):
-    assert "data.columns.position" in refused("frame,id,x1,y1,x2,y2\n" + rows("{t},1,{a},2,{b},9"))
+@pytest.mark.parametrize(
+    ("header", "box"),
+    [
+        ("x1,y1,x2,y2", "{a},2,{b},9"),
+        ("xmin,ymin,xmax,ymax", "{a},2,{b},9"),
+        ("x_min,y_min,x_max,y_max", "{a},2,{b},9"),
+        ("left,top,width,height", "{a},2,40,7"),
+    ],
+)
+def test_a_box_gives_its_centre_unless_there_is_a_position(read, header, box):
+    tracks = read(f"frame,id,{header}\n" + rows("{t},1," + box))
+    assert tracks.position.tolist() == [[30 + t, 5.5] for t in range(4)]
+    assert read(f"frame,id,x,y,{header}\n" + rows("{t},1,0,{t}," + box)).position[-1].tolist() == [0, 3]
+
+
+def test_without_a_header_a_stamp_is_neither_a_track_nor_a_coordinate(read, refused):
+    ros = "".join(f"{1700000000 + n // 4},{n % 4 * 250_000_000},{n / 10},0.2\n" for n in range(12))
+    assert read(ros).time.tolist() == [n / 4 for n in range(12)]
+    assert read("".join(f"{3 + n / 10},0.5,{1700000000 + 60 * n}\n" for n in range(8))).typical_step == 60
+    walkers = "".join(f"{n // 2} {n % 2 + 1} {n % 2 * 9 + n / 10} 0 {n / 10} 1.6 0 0.1\n" for n in range(12))
+    assert "data.columns.position=[2,4]" in refused(walkers)
 
 
 def test_icy_writes_a_block_for_each_track(tmp_path):

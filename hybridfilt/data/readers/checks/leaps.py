@@ -12,7 +12,7 @@ from hybridfilt.data.readers.values.draft import Draft
 
 _STRETCH = 240  # rows
 _FAR, _VERY_FAR = 8, 100  # how many times longer than any step within a place a leap between places is
-_CALM, _DOUBTFUL, _SEVERAL = range(3)
+_CALM, _DOUBTFUL, _FAR_STAYS, _SEVERAL = range(4)
 
 
 def check_one_place_at_a_time(draft: Draft, options: Options) -> None:
@@ -63,7 +63,8 @@ def check_leaps(draft: Draft, tool: Tool, options: Options) -> None:
         return
     fault = f"track {draft.names[track]}" if draft.roles.track else "the track"
     fault += " leaps to and fro between far places"
-    if options.track is None and verdict == _SEVERAL:
+    # A named animal may fly between its roost and its feeding ground, and stay a while at each.
+    if options.track is None and (verdict == _SEVERAL or (verdict == _FAR_STAYS and not draft.roles.track)):
         raise SeveralTracksError(
             f"{fault}, so it seems to be several; name the columns that tell them apart with data.columns.track "
             f"(it has {header.listing()}). If the leaps are real, give {as_chosen}."
@@ -120,7 +121,8 @@ def _passages(place: Floats) -> int:
         passages = int((np.diff(visits) != 0).sum())
         if passages < max(5, 2 * len(np.unique(visits)) - 1):  # it only moves on from one stay to the next
             continue
-        if passages >= 0.4 * len(place) or lengths[cut + 1] > _VERY_FAR * lengths[cut]:
+        is_very_far = lengths[cut + 1] > _VERY_FAR * lengths[cut]
+        if passages >= (0.25 if is_very_far else 0.4) * len(place):
             return _SEVERAL
-        verdict = _DOUBTFUL
+        verdict = max(verdict, _FAR_STAYS if is_very_far else _DOUBTFUL)
     return verdict

@@ -72,12 +72,15 @@ def _refuse_if_partial(draft: Draft, fault: str) -> None:
 
 
 def _is_shuffled(motion: Motion) -> bool:
-    """Whether the time mostly rises down the file, and sorting by it tears a path that is whole as written."""
+    """Whether sorting by the time tears a path that is whole as written."""
     motion = motion.taking(np.bincount(motion.track)[motion.track] >= _FEWEST_ROWS)
     as_written = motion.in_file_order()
     ticks = np.diff(as_written.time)[as_written.joined]
-    if not len(ticks) or (ticks > 0).sum() < 1.5 * (ticks < 0).sum():
+    if not len(ticks):
         return False
+    if (ticks > 0).sum() < 1.5 * (ticks < 0).sum():  # it goes up and down, so it may be no time at all
+        is_smooth = motion.place.shape[1] > 1 and as_written.persistence > 0.7
+        return is_smooth and motion.mean_step > 4 * as_written.mean_step
     usual = np.quantile(as_written.steps, 0.9)
     if (motion.steps > 1.9 * usual).sum() >= 4 and motion.mean_step > 1.9 * as_written.mean_step:
         return True

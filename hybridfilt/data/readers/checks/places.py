@@ -23,7 +23,7 @@ def zone_edge(draft: Draft, options: Options) -> Correction | None:
     table, roles = draft.table, draft.roles
     if roles.geographic or draft.place.shape[1] < 2 or options.geographic is False:
         return None
-    if not (table.header.parsed[roles.position[0]].stem == "utm" and is_utm(draft.place)):
+    if draft.unit not in ("", "m") or not is_utm(draft.place):
         return None
     motion = draft.motion
     (east, north), (next_east, next_north) = motion.place[:-1, :2].T, motion.place[1:, :2].T
@@ -36,8 +36,8 @@ def zone_edge(draft: Draft, options: Options) -> Correction | None:
         & (motion.distances > max(1e5, _FAR * median(motion.steps)))
         & (mirrored | (np.abs(north - next_north) > 9e6))
     )
-    # Tracks that are taken for one also jump, but all the time.
-    if not jumps.any() or jumps.mean() > 0.4:
+    # Tracks that are taken for one also jump, but all the time, or at one instant.
+    if not jumps.any() or jumps.mean() > 0.4 or (jumps & motion.clashing).any():
         return None
     fault = (
         f"{table.header.listing(roles.position[:2])} jump by {motion.distances[jumps][0] / 1e3:,.0f} km at "

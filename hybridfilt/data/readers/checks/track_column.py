@@ -13,7 +13,7 @@ from hybridfilt.data.readers.common.motion import Motion, median
 from hybridfilt.data.readers.common.options import Options
 from hybridfilt.data.readers.common.roles import Roles
 from hybridfilt.data.readers.common.table import Integers, Table
-from hybridfilt.data.readers.common.vocabulary import NAMED_AS_TRACKS
+from hybridfilt.data.readers.common.vocabulary import NAMED_AS_TRACKS, UTM_ZONES
 from hybridfilt.data.readers.tools.entry import Tool, matching
 from hybridfilt.data.readers.values.draft import Draft
 
@@ -103,10 +103,12 @@ def note_passed_over(draft: Draft, options: Options) -> None:
             used, unused = header.listing(roles.track), header.listing(roles.other_tracks)
             table.notes.append(f"Tracks are from {used}, not {unused} (data.columns.track chooses).")
         return
+    motion = draft.motion.sample()
     plausible = [
         index
-        for index, _ in groupings(draft, draft.motion.sample())
+        for index, groups in groupings(draft, motion)
         if header.parsed[index].hints_at_track or not any(map(cells.is_value, cells.sample(table.columns[index])))
+        if header.parsed[index].key not in UTM_ZONES and motion.divided(groups).mean_step <= 1.5 * motion.mean_step
     ]
     if plausible:
         table.notes.append(
@@ -140,10 +142,18 @@ def _mends(draft: Draft, index: int, motion: Motion, groups: Integers, divided: 
     follows_on = (is_named or (is_block and not draft.roles.time)) and not draft.roles.track
     if follows_on and median(jumps) > 10 * np.quantile(divided.steps, 0.95) > 0:
         return True
+    if draft.roles.track and not is_named and not motion.clashes and _are_stays(motion, groups, divided):
+        return False
     # A flag for lost detections also leaps, but to a place that stays. And a signal may depend on any column.
     moving = np.unique(divided.track[1:][divided.joined & (divided.distances > 0)])
     is_motion = len(moving) > len(np.unique(motion.track)) and (draft.place.shape[1] > 1 or motion.clashes > 0)
     return (is_named or is_motion) and shorter > _SHORTER and median(jumps) > 4 * divided.typical_step
+
+
+def _are_stays(motion: Motion, groups: Integers, divided: Motion) -> bool:
+    """Whether a track stays in each group for a while and comes back to it, as an animal does to its roost."""
+    changes = int((motion.joined & (np.diff(groups) != 0)).sum())
+    return len(np.unique(divided.track)) <= changes < 0.25 * len(motion)
 
 
 def _are_runs(motion: Motion, groups: Integers) -> bool:

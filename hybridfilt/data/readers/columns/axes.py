@@ -1,6 +1,7 @@
 """Find the position columns by their names."""
 
 from hybridfilt.core.errors import InputError
+from hybridfilt.data.readers.columns.boxes import find_box
 from hybridfilt.data.readers.common import cells
 from hybridfilt.data.readers.common.options import Options
 from hybridfilt.data.readers.common.roles import Roles
@@ -23,9 +24,10 @@ def find_position(table: Table, roles: Roles, tool: Tool, options: Options) -> N
         return
     if tool.no_position:
         raise InputError(f"{tool.no_position}.")
-    box = [header.having(side)[:1] for side in BOX]
-    if all(box):
-        roles.position, roles.size, roles.position_units = box[0] + box[1], box[2] + box[3], (PIXEL, PIXEL)
+    if box := find_box(header):
+        roles.position, roles.size = box[:2], box[2:]
+        if header.parsed[box[0]].key in BOX[0]:
+            roles.position_units = (PIXEL, PIXEL)
         return
     groups: dict[tuple[int, str, str], _Group] = {}
     degrees: dict[str, _Group] = {}
@@ -72,6 +74,15 @@ def find_position(table: Table, roles: Roles, tool: Tool, options: Options) -> N
     _note_unused(table, sorted(index for group in others for found in group.values() for index in found))
 
 
+def note_heights(table: Table, roles: Roles) -> None:
+    """Name the columns that might be the third coordinate of flat tracks."""
+    names = enumerate(table.header.parsed)
+    if found := [i for i, name in names if name.hints_at_height and name.key not in HEIGHTS and i not in roles.used]:
+        table.notes.append(
+            f"The tracks are flat; to use {table.header.listing(found)} as z, add it to data.columns.position."
+        )
+
+
 def _note_unused(table: Table, indices: list[int]) -> None:
     if indices:
         table.notes.append(
@@ -101,12 +112,13 @@ def _single(table: Table, group: _Group, axes: tuple[str, ...]) -> list[int]:
 
 
 def _several(table: Table, indices: list[int]) -> InputError:
-    groups = {found["marker"]: None for i in indices if (found := MARKER_COLUMN.fullmatch(table.header.names[i]))}
-    names = ",".join([name for name in groups if name][:12])
+    matches = (MARKER_COLUMN.fullmatch(table.header.names[index]) for index in indices)
+    names = ",".join(list(dict.fromkeys(found["marker"] or found["after"] for found in matches if found))[:12])
     wide = f" If each group is an animal or a marker, data.columns.markers=[{names}] makes a track of each."
     return InputError(
         f"several columns could be the position ({table.header.listing(indices)}); "
-        "choose with data.columns.position, by name or by index from 0." + (wide if "," in names else "")
+        "choose with data.columns.position, by name or by index from 0, or name what else was measured with "
+        "data.columns.measurement." + (wide if "," in names else "")
     )
 
 

@@ -1,8 +1,8 @@
 """Give the columns their roles: as the caller says, else by their names, else by their values."""
 
 from hybridfilt.core.errors import InputError
-from hybridfilt.data.readers.columns import pairs, wide
-from hybridfilt.data.readers.columns.axes import find_position
+from hybridfilt.data.readers.columns import boxes, pairs, wide
+from hybridfilt.data.readers.columns.axes import find_position, note_heights
 from hybridfilt.data.readers.columns.headerless import guess_roles
 from hybridfilt.data.readers.columns.time import complete_time, find_time
 from hybridfilt.data.readers.columns.track import find_track
@@ -20,6 +20,8 @@ def choose_columns(table: Table, tool: Tool, options: Options) -> Roles:
     """The roles of a cleaned table. A wide table is made long. The notes record what was preferred."""
     markers = wide.find_markers(table, options)
     pair = None if markers else pairs.split_pair(table, options)
+    if not markers:
+        boxes.add_sizes(table, options)
     roles = _named_roles(table.header, options)
     if pair is not None and (pair.is_named or not roles.position):
         roles.position = pair.position
@@ -31,6 +33,8 @@ def choose_columns(table: Table, tool: Tool, options: Options) -> Roles:
     _settle_geographic(table.header, roles, options)
     if roles.is_position and table.header.present and options.valid is None:
         roles.valid = find_flags(table, roles)
+    if roles.is_position and len(roles.position) == 2 and options.position is None and not roles.size:
+        note_heights(table, roles)
     _implied_units(table, roles, tool)
     return roles
 

@@ -1,10 +1,12 @@
 """Give roles to columns without names, from the structure of their values."""
 
+from itertools import repeat
+
 import numpy as np
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.data.readers.common import cells
-from hybridfilt.data.readers.common.clocks import kind_of_time
+from hybridfilt.data.readers.common.clocks import could_be_nanoseconds, kind_of_time
 from hybridfilt.data.readers.common.motion import Motion, median, track_and_time
 from hybridfilt.data.readers.common.numeric import Numbers
 from hybridfilt.data.readers.common.options import Options
@@ -37,8 +39,14 @@ def guess_roles(table: Table, roles: Roles, options: Options) -> Roles:
         table.notes.append("Columns 2 and 3 may be the corner of a box; data.columns.box=[2,3,4,5] gives its centre.")
 
     given = bool(roles.position) and options.time is not None
-    if options.track is None and options.time is None and {0, 1}.isdisjoint(roles.used):
-        roles.track, roles.time = _numbered_tracks(matrix)
+    if options.time is None and {0, 1}.isdisjoint(roles.used):
+        if _are_seconds_and_nanoseconds(values):
+            roles.time = [0, 1]
+        elif options.track is None and roles.is_position:
+            roles.track, roles.time = _numbered_tracks(matrix)
+    if options.time is None and not roles.time:
+        roles.time = [index for index in values if index not in roles.used and _are_stamps(values[index])][:1]
+        roles.time = [] if roles.time == [0] else roles.time  # a leading column is judged below
     spare = [index for index in loaded if index not in roles.used]
     if options.track is None and not roles.track and spare and _names_tracks(head, spare):
         roles.track = [spare.pop(0)]
@@ -53,30 +61,45 @@ def guess_roles(table: Table, roles: Roles, options: Options) -> Roles:
             spare = _leading_decimals(head, spare)
         timed = bool(roles.time) or options.time is not None or options.dt is not None
         if not 1 <= len(spare) <= (3 if timed else 2) or not set(spare) <= values.keys():
-            raise _unclear(table, roles, len(loaded))
+            moving = [index for index in spare if index in values and cells.distinct(head.columns[index]) > 1]
+            raise _unclear(table, roles, len(loaded), moving)
         roles.position = spare
     if not given:
-        meaning = dict(zip(roles.position, "xyz", strict=False))
+        meaning = dict(zip(roles.position, "xyz" if roles.is_position else repeat("measurement"), strict=False))
         meaning |= dict.fromkeys(roles.track, "track") | dict.fromkeys(roles.time, "time")
         layout = ", ".join(f"{index} = {meaning[index]}" for index in sorted(meaning))
         table.notes.append(f"There is no header; the columns are assumed to be {layout} (data.columns chooses).")
     return roles
 
 
-def _unclear(table: Table, roles: Roles, width: int) -> InputError:
+def _unclear(table: Table, roles: Roles, width: int, moving: list[int]) -> InputError:
+    """``moving`` are the spare columns of numbers that change."""
     example = "for the columns track, time, x, y these are data.columns.track=0 data.columns.time=1"
-    after = 2
-    if roles.time:
-        track, time = table.header.as_value(roles.track), table.header.as_value(roles.time)
-        example, after = (
-            f"perhaps data.columns.track={track} data.columns.time={time}",
-            max(roles.track + roles.time) + 1,
-        )
+    position = "[2,3]"
+    if roles.time and len(moving) >= 2:
+        track, time, position = map(table.header.as_value, (roles.track, roles.time, moving[:2]))
+        example = f"perhaps data.columns.track={track} data.columns.time={time}"
     boxes = " (or data.columns.box for a box's left, top, width and height)" if width >= 6 else ""
     return InputError(
         f"it has {width} columns and no header, and its layout is not clear from the values; give indices from 0: "
-        f"{example} data.columns.position=[{after},{after + 1}]{boxes}."
+        f"{example} data.columns.position={position}{boxes}."
     )
+
+
+def _are_stamps(values: Floats) -> bool:
+    """Whether numbers have the size of seconds or milliseconds since 1970, and mostly run one way."""
+    steps = np.diff(values)
+    is_ordered = max((steps > 0).sum(), (steps < 0).sum()) > 0.9 * len(steps)
+    return bool(is_ordered) and any(((values > 1e9 * unit) & (values < 2.2e9 * unit)).all() for unit in (1, 1e3))
+
+
+def _are_seconds_and_nanoseconds(values: dict[int, Floats]) -> bool:
+    """Whether the first two columns are a stamp as ROS writes it."""
+    if not {0, 1} <= values.keys():
+        return False
+    seconds, nanoseconds = values[0], values[1]
+    rises = np.diff(seconds + nanoseconds / 1e9) > 0
+    return could_be_nanoseconds(nanoseconds) and not (seconds % 1).any() and bool(rises.sum() > 0.9 * len(rises))
 
 
 def _kind(table: Table, index: int) -> str:

@@ -78,8 +78,9 @@ def _axes(table: Table, index: int, parts: list[Column], options: Options) -> tu
         geographic = bool(largest.min() <= 90 and largest.max() <= 180 and (values % 1).any() and (said or fine))
     if not geographic:
         return "x", "y", "z"
-    # WKT and GeoJSON's lists put the longitude first.
-    as_in_gis = cells.sample(table.columns[index], 1)[0][0] in "Pp[" and largest[1] <= 90
+    # WKT, KML and GeoJSON's lists put the longitude first.
+    as_in_kml = key == "coordinates" and len(parts) == 3
+    as_in_gis = (as_in_kml or cells.sample(table.columns[index], 1)[0][0] in "Pp[") and largest[1] <= 90
     if not key.startswith("lat") and (key.startswith(("lon", "lng")) or largest[0] > 90 or as_in_gis):
         return "longitude", "latitude", "height"
     return "latitude", "longitude", "height"

@@ -1,6 +1,7 @@
 """Find the time: one column, or the several over which it is split."""
 
 import difflib
+import re
 from itertools import takewhile
 
 import numpy as np
@@ -10,9 +11,9 @@ from hybridfilt.data.readers.common import cells
 from hybridfilt.data.readers.common.clocks import is_hhmmss, kind_of_time
 from hybridfilt.data.readers.common.options import Options
 from hybridfilt.data.readers.common.roles import Roles
-from hybridfilt.data.readers.common.table import Table
+from hybridfilt.data.readers.common.table import Floats, Table
 from hybridfilt.data.readers.common.units import FRAME, PACKED_CLOCKS, SECONDS
-from hybridfilt.data.readers.common.vocabulary import FRAMES, TIMES, ZONES
+from hybridfilt.data.readers.common.vocabulary import FRAMES, TIMES, TRACKS, ZONES
 from hybridfilt.data.readers.tools.entry import Tool, matching
 
 _SAMPLE = 20_000
@@ -28,6 +29,9 @@ def find_time(table: Table, roles: Roles, tool: Tool, options: Options) -> list[
     times, frames = ([index for index in header.having(keys) if index in free] for keys in (TIMES, FRAMES))
     # "Ts" is as often the sampling period.
     times = [index for index in times if header.parsed[index].key != "ts" or cells.distinct(table.columns[index]) > 1]
+    if others := [index for index in times + frames if _is_other_quantity(table, index, roles)]:
+        table.notes.append(f"{header.listing(others)} does not behave as a time (data.columns.time chooses).")
+        times, frames = ([index for index in found if index not in others] for found in (times, frames))
     frames += [index for index in times if header.parsed[index].unit == FRAME]
     times = sorted(set(times) - set(frames), key=lambda i: (header.parsed[i].unit not in SECONDS, times.index(i)))
     unfamiliar = [index for index in free if index not in times + frames and _looks_like_time(table, index)]
@@ -80,6 +84,26 @@ def complete_time(table: Table, roles: Roles, index: int | None, options: Option
 def _free(table: Table, roles: Roles) -> list[int]:
     """The loaded columns that have values, and no role yet."""
     return [i for i, column in table.columns.items() if i not in roles.used and column.null_count < len(column)]
+
+
+def _is_other_quantity(table: Table, index: int, roles: Roles) -> bool:
+    """Whether a ``T`` is a temperature, or a signal's ``step`` a stage of the experiment."""
+    name = table.header.parsed[index]
+    if name.key in ("t", "ts") and re.fullmatch(r"(?i)(°|deg ?)[cf]|k|n[ ·.]?m", name.unit):
+        return True
+    if not roles.is_signal or roles.track or table.header.having(TRACKS):
+        return False
+    values = cells.rough_numbers(table.columns[index][:_SAMPLE])
+    steps = np.diff(values)
+    if name.key == "step":
+        return bool((steps == 0).sum() > len(steps) / 2)
+    return table.header.names[index] == "T" and bool((steps <= 0).sum() > len(steps) / 10) and not _are_even(values)
+
+
+def _are_even(values: Floats) -> bool:
+    """Whether the values would rise in equal steps if they were in order."""
+    steps = np.diff(np.unique(values[~np.isnan(values)]))
+    return len(steps) > len(values) / 2 and bool((np.abs(steps / np.median(steps) - 1) < 0.1).mean() > 0.8)
 
 
 def _looks_like_time(table: Table, index: int) -> bool:

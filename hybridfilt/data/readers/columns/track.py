@@ -2,8 +2,8 @@
 
 from hybridfilt.data.readers.common import cells
 from hybridfilt.data.readers.common.roles import Roles
-from hybridfilt.data.readers.common.table import Table
-from hybridfilt.data.readers.common.vocabulary import LABELS, TRACKS
+from hybridfilt.data.readers.common.table import Column, Table
+from hybridfilt.data.readers.common.vocabulary import LABELS, NAMED_AS_TRACKS, TRACKS
 from hybridfilt.data.readers.tools.entry import Tool, matching
 
 
@@ -25,11 +25,17 @@ def find_track(table: Table, roles: Roles, tool: Tool) -> None:
 
 def _may_name_tracks(table: Table, roles: Roles, index: int) -> bool:
     key, column = table.header.parsed[index].key, table.columns[index]
+    if roles.is_signal and key not in NAMED_AS_TRACKS and (key == "target" or _has_decimals(column)):
+        return False  # a set point, a motor's current id, a cell's voltage
     if key in ("id", *LABELS) and _numbers_rows(table, index):
         return False
     if key in LABELS and roles.time and cells.distinct_rows([table.columns[i] for i in roles.time]) >= 0.9 * len(table):
         return False  # the rows do not share times, so it may only remark on them
     return key == "trackid" or not cells.absent(column).all()
+
+
+def _has_decimals(column: Column) -> bool:
+    return bool((cells.rough_numbers(column.unique()) % 1 > 0).any())
 
 
 def _numbers_rows(table: Table, index: int) -> bool:

@@ -11,7 +11,7 @@ from hybridfilt.data.readers.common.vocabulary import FIXES, STATUSES, VALID_IF_
 
 _TRUE = ("true", "t", "yes", "y", "1", "1.0")
 _FALSE = ("false", "f", "no", "n", "0", "0.0")
-_NO_FIX = ("no fix", "nofix", "no_fix", "no-fix", "invalid", "void", "nosoln")
+_NO_FIX = ("no fix", "nofix", "no_fix", "no-fix", "invalid", "void", "nosoln", "no sats", "no gps", "failed")
 
 
 def find_flags(table: Table, roles: Roles) -> list[int]:

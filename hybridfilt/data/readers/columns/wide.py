@@ -7,12 +7,13 @@ import numpy as np
 import pyarrow as pa
 
 from hybridfilt.core.errors import InputError, unknown
+from hybridfilt.data.readers.columns.boxes import has_corners
 from hybridfilt.data.readers.common import cells, limits
 from hybridfilt.data.readers.common.numeric import Numbers
 from hybridfilt.data.readers.common.options import Options
 from hybridfilt.data.readers.common.roles import Roles
 from hybridfilt.data.readers.common.table import Column, Header, Marker, Table
-from hybridfilt.data.readers.common.vocabulary import MARKER_COLUMN, STEMS, TRACKS, parse
+from hybridfilt.data.readers.common.vocabulary import MARKER_COLUMN, STEMS, parse
 from hybridfilt.data.readers.tools.entry import Tool
 from hybridfilt.data.reading import counted, some
 
@@ -28,15 +29,15 @@ def find_markers(table: Table, options: Options) -> dict[str, Marker]:
     if any(name.axis in ("latitude", "longitude") or (name.axis and name.stem in STEMS) for name in header.parsed):
         return {}
     scored = {name: marker for name, marker in groups.items() if marker.likelihood is not None}
-    return scored or (groups if _are_numbered(groups) and not _are_corners(table, groups) else {})
+    return scored or (groups if _are_numbered(groups) and not has_corners(table) else {})
 
 
 def named_groups(header: Header) -> dict[str, Marker]:
-    """The groups that have an x and a y by their names: ``head_x``, ``head.y``, ``head likelihood``; ``x1``, ``y1``."""
+    """The groups that have an x and a y by their names: ``head_x``, ``head.y``, ``head score``; ``x1``, ``y_1``."""
     groups: dict[str, dict[str, int]] = {}
     for index, name in enumerate(header.names):
         if found := MARKER_COLUMN.fullmatch(name):
-            marker = re.sub(r"^(DLC|DeepCut)\S* ", "", found["marker"] or found["n"])  # a data frame's top level
+            marker = re.sub(r"^(DLC|DeepCut)\S* ", "", found["marker"] or found["after"])  # a data frame's top level
             what = (found["what"] or found["axis"]).lower().replace("score", "likelihood")
             groups.setdefault(marker, {}).setdefault(what, index)
     return {
@@ -122,14 +123,5 @@ def _select(groups: dict[str, Marker], names: list[str]) -> dict[str, Marker]:
 
 def _are_numbered(groups: dict[str, Marker]) -> bool:
     """Whether the names differ only in a number, as ``1``, ``2`` or ``fish1``, ``fish2`` do."""
-    stems = {parse(re.sub(r"\d+$", "", name)).key if name[-1].isdigit() else None for name in groups}
+    stems = {parse(re.sub(r"\d+", "", name)).key if name[-1].isdigit() else None for name in groups}
     return len(stems) == 1 and None not in stems and (len(groups) > 1 or "1" in groups)
-
-
-def _are_corners(table: Table, groups: dict[str, Marker]) -> bool:
-    """Whether x1, y1, x2, y2 may be the corners of boxes: the rows name or score an object, and 2 is beyond 1."""
-    others = {name.key for name in table.header.parsed}
-    if len(groups) != 2 or others.isdisjoint((*TRACKS, "conf", "confidence", "score", "class", "classid", "label")):
-        return False
-    first, second = ([cells.rough_numbers(table.columns[i]) for i in marker.position] for marker in groups.values())
-    return not any((near > far).any() for near, far in zip(first, second, strict=False))

@@ -77,6 +77,11 @@ def could_be_hhmmss(column: Column) -> bool:
     )
 
 
+def could_be_nanoseconds(values: Floats) -> bool:
+    """Whether numbers are whole, less than a second in nanoseconds, and reach a good part of one."""
+    return bool(len(values) and values.min() >= 0 and 1e8 <= values.max() < 1e9 and not (values % 1).any())
+
+
 def unpack_hhmmss(values: Floats) -> Floats:
     """Seconds since midnight."""
     return values // 10_000 * 3600 + values // 100 % 100 * 60 + values % 100

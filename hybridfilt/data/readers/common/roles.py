@@ -45,6 +45,11 @@ class Roles:
     degrees: list[int] = field(default_factory=list)
 
     @property
+    def is_signal(self) -> bool:
+        """Whether this is the record of a machine's inputs and outputs, where short names mean other things."""
+        return not self.station and (not self.is_position or (bool(self.input) and len(self.position) == 1))
+
+    @property
     def given(self) -> list[int]:
         """The columns of numbers that come with each measurement."""
         return self.input + self.station + self.accuracy

@@ -13,7 +13,22 @@ def _list(text: str) -> tuple[str, ...]:
 
 
 def _numbered(nouns: str) -> tuple[str, ...]:
-    endings = ("id", "", "n", "no", "nr", "num", "number", "name", "index", "idx", "nâ", "n\ufffd", "n\ufffd\ufffd")
+    endings = (
+        "id",
+        "",
+        "n",
+        "no",
+        "nr",
+        "num",
+        "number",
+        "name",
+        "index",
+        "idx",
+        "fid",
+        "nâ",
+        "n\ufffd",
+        "n\ufffd\ufffd",
+    )
     return tuple(noun + ending for noun in nouns.split() for ending in endings)
 
 
@@ -30,16 +45,23 @@ TIMES = (
     *_list("flytime osdflytime flighttime offsettime clockoffsettime timeboot timesincestart recordingtime trialtime"),
     *_list("fieldheaderstamp headerstamp unixtime epochtime gpstime systemtime simtime rostime ts zeit temps tiempo"),
     *_list("datetime dateandtime utc utctime timeutc datetimeutc timestamputc isotime customdatetime"),
-    *_list("customupdatetime birth date customdate datum"),
+    *_list("gpstow tow itow timeofweek gpssow customupdatetime birth date customdate datum"),
 )
 ZONES = _list("utcofst utcoffset offsetutc gmtoffset tzoffset timezone tz tzname zone")
 FRAMES = (*_numbered("frame slice"), *_list("frames timeindex timepoint timestep imageplane plane step imagenumber"))
+FRAMES += ("fnum",)
 HEIGHTS = (
     *_list("heightabovetakeoff osdheight relativealtitude relativealt relalt altitude alt elevation ele height"),
     *_list("altitudeabovesealevel osdaltitude gpsaltitude gpsalt altitudemsl altmsl gpsheightmsl heightmsl hmsl"),
     *_list("absalt fieldaltitude enhancedaltitude heightaboveellipsoid ellipsoidheight altgps altitudegps up"),
+    *_list("geoaltitude baroaltitude"),
 )
 BOX = (("bbleft", "bboxleft"), ("bbtop", "bboxtop"), ("bbwidth", "bboxwidth"), ("bbheight", "bboxheight"))
+CORNERS = tuple(
+    tuple(prefix + spelling for prefix in ("", "box", "bbox") for spelling in spellings.split())
+    for spellings in ("left xmin x1", "top ymin y1", "right xmax x2", "bottom ymax y2")
+)
+SIZES = (("boxwidth", "bboxwidth", "width", "w"), ("boxheight", "bboxheight", "height", "h"))
 PAIRS = _list("latlon latlong latlng lonlat longlat lnglat position pos location loc coordinates coords gps")
 PAIRS += _list("geometry geom wkt point centroid xy xyz")  # columns that may hold a whole position in each cell
 VALID_IF_TRUE = _list("visible valid isvalid validity xyvalid")
@@ -78,10 +100,12 @@ _UNIT_IN_NAME |= {
     "hours": "time h",
     "milliseconds": "time ms",
 }
+_OTHER_NAMES = {"gps_coord[0]": "latitude", "gps_coord[1]": "longitude"}  # of Betaflight and INAV
 _TIME_WORDS = frozenset(_list("time timestamp datetime date stamp clock epoch utc gmt hhmmss datum zeit uhrzeit"))
 _DURATION_WORDS = frozenset(_list("delta duration interval exposure lag diff step dt total execution zone offset"))
 _NAME_WORDS = frozenset(_list("id ids label name identifier identity serial uuid callsign icao hex imei registration"))
 _STATE_WORDS = frozenset(_list("fix quality status mode flag flags counter sat sats nsats satellites sv valid"))
+_HEIGHT_WORDS = frozenset(_list("alt altitude elev elevation depth down"))
 _CARRIERS = frozenset(_list("device tag collar bird fish ship vessel aircraft flight trip user subject player robot"))
 _PART_SPELLINGS = {
     "year": "year yr yyyy yy",
@@ -98,7 +122,15 @@ _PART_SPELLINGS = {
 _PARTS = {spelling: part for part, spellings in _PART_SPELLINGS.items() for spelling in spellings.split()}
 _PART_STEMS = _TIME_WORDS | frozenset(_list("header field tv gps local lcl fix t"))
 _ELEMENT = re.compile(r"(?i)((?:.*[._ ])?(?:position|pos|translation|xyz))(?:\[([012])\]|[._]([012]))")
-MARKER_COLUMN = re.compile(r"(?i)(?P<marker>.*\w)[ ._:-](?P<what>[xyz]|likelihood|score)|(?P<axis>[xyz])_?(?P<n>\d+)")
+MARKER_COLUMN = re.compile(  # head_x; or x1, x_fish1 and xHead
+    r"(?i)(?P<marker>.*\w)[ ._:-](?P<what>[xyz]|likelihood|score)"
+    r"|(?P<axis>[xyz])(?:[ ._:-]|(?=\d+$)|(?-i:(?=[A-Z][a-z])))(?P<after>\w+)"
+)
+# "Longitude (°W)" and "lat_S" count towards the west and the south. "lat_s" may be a smoothed latitude.
+_HEMISPHERE = re.compile(
+    r"(?i)(?P<name>.*?\b(?:lat|latitude|lon|long|longitude))[ _]*[(\[ _](?P<unit>°|deg|degrees)?[ _]*"
+    r"(?P<side>(?-i:[NSEW])|north|south|east|west)[)\]]?"
+)
 
 
 class Name(NamedTuple):
@@ -109,6 +141,7 @@ class Name(NamedTuple):
     axis: str  # x, y, z, latitude, longitude or empty
     stem: str
     words: tuple[str, ...]  # all of them, a unit's too
+    hemisphere: str = ""  # n, s, e or w, if the name or the unit of an angle states it
 
     @property
     def is_time(self) -> bool:
@@ -138,6 +171,11 @@ class Name(NamedTuple):
         return not _STATE_WORDS.isdisjoint(self.words) and not self.hints_at_track
 
     @property
+    def hints_at_height(self) -> bool:
+        """Whether the name speaks of a height or a depth, and not of its rate or its error."""
+        return not _HEIGHT_WORDS.isdisjoint(self.words) and not _measures(list(self.words)) and "/" not in self.unit
+
+    @property
     def time_part(self) -> tuple[str, str]:
         """For ``stamp.nanosec``, ``("stamp", "ns")``: the time that the column is a part of, and which part."""
         if (whole := "".join(self.words)) in _PARTS:
@@ -149,13 +187,17 @@ class Name(NamedTuple):
     def may_matter(self) -> bool:
         """Whether the column is worth loading."""
         hinted = self.hints_at_time or self.hints_at_track or bool(self.time_part[1])
-        return self.is_known or bool(self.axis) or self.key in CONTEXT or hinted
+        is_side = any(self.key in side or "".join(self.words) in side for side in (*CORNERS, *SIZES))
+        return self.is_known or bool(self.axis) or self.key in CONTEXT or hinted or is_side
 
 
 @lru_cache(maxsize=4096)
 def parse(name: str, unit: str = "") -> Name:
     """Take a column's name apart. ``unit`` is what a row of units said about the column."""
     text, unit = unicodedata.normalize("NFKC", name).strip()[:200], canonical(unit)
+    if angle := _HEMISPHERE.fullmatch(f"{text} {unit}".strip()):
+        return parse(angle["name"])._replace(unit="deg" if angle["unit"] else "", hemisphere=angle["side"][0].lower())
+    text = _OTHER_NAMES.get(text.lower(), text)
     if element := _ELEMENT.fullmatch(text):  # position[0] is position x
         text = f"{element[1]} {'xyz'[int(element[2] or element[3])]}"
     text = re.sub(r"(?i)(?<=\w)[ _]*\(?(N/S|E/W)\)?$", "", text)

@@ -98,7 +98,7 @@ def _from_variables(variables: Variables, options: Options) -> Table:
     if named or any(name.axis for name in header.parsed) or (columns and not large and len(columns) > 1):
         table = _from_columns(columns, options)
         used = {name for name in flat if name in columns or f"{name}_0" in columns or f"{name}_x" in columns}
-    elif len(candidates := large or flat) == 1:
+    elif len(candidates := _named_as_tracks(large) or large or flat) == 1:
         [(name, value)] = candidates.items()
         times = [key for key, vector in flat.items() if key != name and parse(key).is_time and vector.ndim == 1]
         table, used = _from_one(value, options, {key: flat[key] for key in times[:1]}), {name, *times[:1]}
@@ -113,6 +113,10 @@ def _from_variables(variables: Variables, options: Options) -> Table:
     if unused := {name: value for name, value in flat.items() if name not in used}:
         table.notes.append(f"Variables that are not read: {_listing(unused)} (data.table chooses).")
     return table
+
+
+def _named_as_tracks(variables: Variables) -> dict[str, Any]:
+    return {name: value for name, value in variables.items() if parse(name).key in ("trajectories", "tracks")}
 
 
 def _flatten(variables: Variables, prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -131,6 +135,7 @@ def _columns(flat: Variables) -> dict[str, Array]:
     arrays = {name: value for name, value in flat.items() if isinstance(value, np.ndarray) and not value.dtype.names}
     vectors = {name: len(value) for name, value in arrays.items() if value.ndim == 1}
     lengths = [length for name, length in vectors.items() if parse(name).is_known] or list(vectors.values())
+    lengths = lengths or [max(value.shape) for name, value in arrays.items() if parse(name).key in ("x", "y")]
     length = max(lengths, key=lambda each: (lengths.count(each), each), default=0)
     columns = {}
     for name, value in arrays.items():

@@ -3,7 +3,7 @@
 import codecs
 import re
 from pathlib import Path
-from typing import NamedTuple, TextIO
+from typing import Any, NamedTuple, TextIO
 
 from hybridfilt.core.errors import InputError
 
@@ -13,6 +13,15 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_AS_LATIN = "hybridfilt.latin"
+
+
+def _as_latin(error: Any) -> tuple[str, int]:
+    """A name that was typed in another editor must stay the same name."""
+    return error.object[error.start : error.end].decode("latin-1"), error.end
+
+
+codecs.register_error(_AS_LATIN, _as_latin)
 
 
 class Encoding(NamedTuple):
@@ -56,7 +65,7 @@ def _guess(path: Path) -> Encoding:
     with path.open("rb") as file:
         head = file.read(2**20).decode(errors="replace")
     if head[0] == "\ufeff" or len(re.findall(r"[^\0-\x7f\ufffd]", head)) > max(1, head.count("\ufffd")):
-        return Encoding("utf-8", ("Some bytes are not UTF-8, and appear as \\x and their value.",), "backslashreplace")
+        return Encoding("utf-8", ("Some bytes are not UTF-8, and are taken as Latin-1.",), _AS_LATIN)
     # Numbers read the same in every code page, so a wrong guess can only misspell a name.
     name = "cp1252" if _decodes(path, "cp1252") else "latin-1"
     return Encoding(name, (f"The text is not UTF-8 and is taken as {name}; if names look wrong, give data.encoding.",))

@@ -30,8 +30,9 @@ def read_delimited(path: Path, encoding: Encoding, options: Options, section: ra
     with encoding.open(path) as whole:
         file = whole if section is None else io.StringIO("".join(islice(whole, section.start, section.stop)))
         lines = _head(file)
-        separator = options.separator or separators.find_separator([line.rstrip("\n") for line in lines])
-        rows = [separators.split(line.rstrip("\n"), separator) for line in lines]
+        whole_lines = [line.rstrip("\n") for line in (_before_blank_outputs(lines) if options.input else lines)]
+        separator = options.separator or separators.find_separator(whole_lines)
+        rows = [separators.split(line, separator) for line in whole_lines]
         header, start, notes = find_layout(rows, options)
         width = Counter(map(len, body_sample(rows[start:]) or [header.names])).most_common(1)[0][0]
         if header.present and width == len(header.names) + 1 and _has_row_names(header, lines, rows, start):
@@ -40,7 +41,8 @@ def read_delimited(path: Path, encoding: Encoding, options: Options, section: ra
         if separator == " " and width != len(header.names):
             raise InputError(
                 f"its header has {len(header.names)} names but its rows have {width} cells; "
-                "write names without spaces, or name the separator with data.separator."
+                "write names without spaces, or name the separator with data.separator. If it is no table, its format "
+                "is not supported."
             )
         form = f"{encoding.name}, separated by {separators.NAMES.get(separator, repr(separator))}"
         table = Table("delimited text", header, {}, np.arange(0), form, "line", separator, written=True)
@@ -53,7 +55,8 @@ def read_delimited(path: Path, encoding: Encoding, options: Options, section: ra
         }
         lines_above = start + (0 if section is None else section.start)
         wanted = header.worth_loading(options, dated_columns(rows[start:]))
-        _Body(table, wanted, width, lines_above).read(_blocks("".join(lines[start:]), file))
+        outputs = {index for key in header.expand(options.measurement or ()) for index in header.matches(key)}
+        _Body(table, wanted, width, lines_above, outputs).read(_blocks("".join(lines[start:]), file))
     return table
 
 
@@ -68,6 +71,14 @@ def _head(file: TextIO) -> list[str]:
         if run == 100:
             break
     return lines
+
+
+def _before_blank_outputs(lines: list[str]) -> list[str]:
+    """The lines down to the last with the most numbers. In a test record, later ones may have only their inputs."""
+    counts = [sum(map(cells.is_value, re.split(r"[\s,;|]+", line[:2000]))) for line in lines[:200]]
+    fullest = [number for number, count in enumerate(counts) if count == max(counts)]
+    is_block = len(fullest) >= 10 and counts[-1] > 0 and fullest[-1] - fullest[0] < 1.2 * len(fullest)
+    return lines[: fullest[-1] + 1] if is_block and fullest[-1] < len(counts) - 1 else lines
 
 
 def _line(file: TextIO) -> str:
@@ -104,7 +115,9 @@ def _blocks(text: str, file: TextIO) -> Iterator[str]:
 class _Body:
     """Fills a table. Arrow parses the rows of the usual width; the few others are judged one by one."""
 
-    def __init__(self, table: Table, wanted: list[int], width: int, lines_above: int) -> None:
+    def __init__(self, table: Table, wanted: list[int], width: int, lines_above: int, outputs: set[int]) -> None:
+        """``outputs`` are measured columns, which a line may leave out at its end."""
+        self.outputs = outputs
         self.table, self.wanted, self.width, self.line = table, wanted, width, lines_above
         self.parts: list[pa.Table] = []
         self.places: list[np.ndarray] = []
@@ -189,6 +202,7 @@ class _Body:
         """A row of unusual width, made as wide as the rest; or None if it is dropped."""
         row = separators.split(line.replace("\n", " "), self.table.separator)
         names = len(self.table.header.names)
+        lacks_outputs = self.outputs == set(range(len(row), names))
         if not any(row):
             reason = BLANK
         elif re.match(cells.COMMENT, row[0]):
@@ -197,7 +211,7 @@ class _Body:
             reason = "text in place of data"
         elif any(row[names:]) and not re.match(cells.COMMENT, row[names]):
             raise self._too_long(place, len(row))
-        elif len(row) < min(names, self.width) and (cut or self.table.separator == " "):
+        elif len(row) < min(names, self.width) and not lacks_outputs and (cut or self.table.separator == " "):
             reason = "cut short" if cut else "too few cells to tell which is which"
         else:
             self.short += [place] if len(row) <= max(self.wanted) else []

@@ -160,7 +160,11 @@ def _is_units(row: Row) -> bool:
 def _has_units_of(row: Row, names: Row) -> bool:
     """Whether a row is as long as the header, and has a known unit wherever that has a coordinate."""
     below = [cell for cell, name in zip(row, map(parse, names), strict=False) if name.is_known and name.axis]
-    return abs(len(row) - len(names)) <= 1 and bool(below) and all(map(is_unit, below))
+
+    def is_known(unit: str) -> bool:
+        return is_unit(unit) or unit.startswith("degrees_")  # degrees_north, as in NetCDF
+
+    return abs(len(row) - len(names)) <= 1 and bool(below) and all(map(is_known, below))
 
 
 def _skipped(rows: list[Row]) -> list[str]:

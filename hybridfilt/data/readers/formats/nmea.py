@@ -15,7 +15,7 @@ from hybridfilt.data.readers.formats.fixes import dated, table_of_fixes
 _SENTENCE = re.compile(
     r"\$(?P<body>[A-Z]{2}(?P<kind>GGA|RMC|GLL|GNS|ZDA)(?P<separator>[,;\t|])[^$*\n]*)(\*(?P<sum>\w\w))?"
 )
-_ANY_SENTENCE = re.compile(r'\$[A-Z][A-Z0-9]{3,7}"?[,;\t|]')
+_ANY_SENTENCE = re.compile(r'\$(P[A-Z0-9]{3,7}|[A-Z]{5})"?[,;\t|]')
 
 
 @dataclass

@@ -34,6 +34,16 @@ _TEXT = {
     r"^%YAML|^(---\n)?header: ?\n +(seq|stamp):": ("YAML", _AS_CSV),
     r"^.{60}RINEX VERSION": ("RINEX, which holds no positions", "compute the positions first"),
     r"^ply\nformat |^# \.PCD v": ("a point cloud", _AS_CSV),
+    r"^\d+\n.*\n([A-Z][a-z]?(\s+-?\d+\.\d+){3}\n)+\d+\n|(?m:^(ATOM  |HETATM) +\d+ )": ("a molecule's atoms", _AS_CSV),
+    r"(?m)^(mtllib |o )\S+\nv -?\d": ("a Wavefront mesh", _AS_CSV),
+    r"^VERTEX_SE[23]": ("a g2o pose graph", "export the poses in TUM's format"),
+    r"^QGC WPL \d": ("a mission plan, and no recording", "give the flight's log"),
+    r"^MTrackJ [\d.]+ Data File": ("MTrackJ's data file", "save its table of points as CSV"),
+    r"(?m)^\[column names\]$": ("a VBOX log", _AS_CSV),
+    r"(?m)^# (Raw|Fix),\w+,": ("a GnssLogger log", "give its NMEA log"),
+    r"^\$FLYS,": ("a FlySight 2 log", _AS_CSV),
+    r"^(```|//|/\*).*\n\s*[{\[]": ("JSON with other text above it", "remove that text"),
+    r"^\w+:\n *- \w+: ": ("YAML", _AS_CSV),
     r"^ITEM: TIMESTEP": ("a LAMMPS dump", _AS_CSV),
 }
 

@@ -12,7 +12,7 @@ from hybridfilt.data.readers.common.options import Options
 from hybridfilt.data.readers.common.table import Header, Layout, Marker, Row, Table
 from hybridfilt.data.readers.tools.entry import Tool
 
-_OPTITRACK, _VICON = "an OptiTrack take", "a Vicon export"
+_OPTITRACK, _VICON, _TRC = "an OptiTrack take", "a Vicon export", "TRC markers"
 _SECTION = re.compile(r'"?(Trajectories|Objects|Segments|Devices|Joints|Model Outputs)"?[,;\t| ]*\n?')
 _TYPES = {"Marker", "Rigid Body", "Bone", "Rigid Body Marker", "Bone Marker"}
 _WITH_POSITIONS = ("Trajectories", "Objects", "Segments")
@@ -47,7 +47,9 @@ def _starts(row: Row, *spellings: str) -> list[int]:
 def _optitrack_layout(rows: list[Row]) -> Layout | None:
     """Below a row of settings come the rows type, name, id, (parent,) quantity and axis."""
     filled = [(index, row) for index, row in enumerate(rows[:50]) if any(row)]
-    first = next((place for place, (_, row) in enumerate(filled) if row[0].lower() == "format version"), None)
+    first = next(
+        (place for place, (_, row) in enumerate(filled) if row[0].lower().split() == ["format", "version"]), None
+    )
     last = next((place for place, (_, row) in enumerate(filled) if row[0].lower() == "frame"), None)
     types = next((place for place, (_, row) in enumerate(filled) if not _TYPES.isdisjoint(row)), None)
     if first is None or last is None or types is None or last < types + 3:
@@ -94,6 +96,18 @@ def _vicon_time(table: Table, options: Options) -> None:
         table.notes.append(f"Time is the frame over the file's rate of {rate:g} Hz.")
 
 
+def _trc_layout(rows: list[Row]) -> Layout | None:
+    """Below the settings and their values come the markers' names, then X1, Y1, Z1, X2 and so on."""
+    if len(rows) < 5 or rows[0][:1] != ["PathFileType"] or rows[3][:1] != ["Frame#"]:
+        return None
+    axes = [*rows[3][:2], *(cell[:1] for cell in rows[4][2:] if cell)]
+    markers = dict(zip(_starts(axes, "x y z"), filter(None, rows[3][2:]), strict=False))
+    header = _wide_header(
+        _TRC, axes, [""] * len(axes), markers, dict(zip(rows[1], rows[2], strict=False)).get("Units", "")
+    )
+    return Layout(header, 5, []) if markers else None
+
+
 def is_in_sections(head: str) -> bool:
     """Whether a text starts as Vicon's exports do, which may hold several tables."""
     return _SECTION.fullmatch(head.partition("\n")[0]) is not None and "sub frame" in head.lower()
@@ -122,4 +136,5 @@ def choose_section(lines: Iterable[str], wanted: str | None) -> tuple[str, range
 TOOLS = (
     Tool(_OPTITRACK, layout=_optitrack_layout),
     Tool(_VICON, layout=_vicon_layout, prepare=_vicon_time),
+    Tool(_TRC, layout=_trc_layout, time_unit="s"),
 )

@@ -80,6 +80,7 @@ TOOLS = (
     Tool("a Garmin flight log", ("lcldate lcltime altmsl",), adjust=_heights_in_feet),
     Tool("FIT records", ("positionlat positionlong",), adjust=_semicircles),
     Tool("a Flightradar24 flight", ("utc callsign position altitude",), adjust=_heights_in_feet),
+    Tool("ADS-B reports", ("icao24 groundspeed altitude",), track=("flightid", "icao24"), adjust=_heights_in_feet),
     Tool("a Columbus log", ("index tag date time latitude",), date_order="ymd"),
     Tool(
         "NGSIM trajectories",

@@ -37,6 +37,9 @@ def read_degrees(table: Table, roles: Roles, numbers: Numbers, options: Options)
         values[negative, axis] = -np.abs(values[negative, axis])
     if sides:
         table.notes.append(f"The hemispheres are from {table.header.listing(list(sides.values()))}.")
+    for axis, index in enumerate(roles.position[:2]):
+        if not lettered and table.header.parsed[index].hemisphere == _LETTERS[axis][1]:
+            values[:, axis] = _towards_south_or_west(table, index, values[:, axis])
 
     _blank(table, values, (np.abs(values) == _LARGEST_INTEGER).any(axis=1), "the largest integer")
     stated = table.header.parsed[roles.position[0]].unit or roles.position_units[0]
@@ -57,7 +60,23 @@ def read_degrees(table: Table, roles: Roles, numbers: Numbers, options: Options)
     if unit != "deg":
         table.notes.append(f"Latitude and longitude are converted from {unit} (data.angle_unit gives another unit).")
     _blank_without_fix(table, roles, values)
+    if unit == "deg" and not (options.angle_unit or stated or lettered):
+        _hint_at_radians(table, values)
     return values, unit
+
+
+def _towards_south_or_west(table: Table, index: int, values: Floats) -> Floats:
+    """The signed angles of a column whose name says south or west. Negative ones are signed already."""
+    if not (values > 0).any():
+        return values
+    table.notes.append(f"{table.header.names[index]} counts towards the south or the west, so its sign is turned.")
+    return -values
+
+
+def _hint_at_radians(table: Table, degrees: Floats) -> None:
+    """As degrees, every pair of angles in radians lies in the sea off West Africa."""
+    if table.written and (np.nanmax(np.abs(degrees), axis=0) <= (np.pi / 2, np.pi)).all():
+        table.notes.append("The fixes lie in the Gulf of Guinea; if they are radians, give data.angle_unit=rad.")
 
 
 def _read_angle(table: Table, index: int, axis: int, numbers: Numbers) -> tuple[Floats, bool]:
@@ -128,6 +147,7 @@ def _blank_without_fix(table: Table, roles: Roles, values: Floats) -> None:
     coded = (wild & np.isin(np.floor(np.abs(values)), _NOT_AVAILABLE) & (np.abs(values) % 1 * 100 // 1 % 99 == 0)).any(
         axis=1
     )
+    coded |= (np.abs(values) == (90, 180)).all(axis=1)
     _blank(table, values, coded, 'a code for "not available"')
     for axis in range(2):
         if (wrong := wild[:, axis] & ~coded).any():

@@ -6,7 +6,7 @@ import pyarrow.compute as pc
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.data.readers.common import cells
-from hybridfilt.data.readers.common.clocks import MIDNIGHT, is_hhmmss, kind_of_time
+from hybridfilt.data.readers.common.clocks import MIDNIGHT, could_be_nanoseconds, is_hhmmss, kind_of_time
 from hybridfilt.data.readers.common.numeric import Numbers
 from hybridfilt.data.readers.common.options import Options
 from hybridfilt.data.readers.common.roles import Roles
@@ -66,6 +66,10 @@ def _name_parts(table: Table, roles: Roles, options: Options) -> dict[str, int]:
         return (
             dict(zip((*_YEAR_TO_SECOND, "ms"), roles.time, strict=False)) if len(kinds) <= 7 else _unclear(table, roles)
         )
+    is_bare_pair = not header.present and kinds == ["number", "number"] and options.time_unit is None
+    if is_bare_pair and could_be_nanoseconds(cells.rough_numbers(table.columns[roles.time[1]])):
+        table.notes.append(f"{header.listing(roles.time)} are taken as seconds and nanoseconds.")
+        return {"s": roles.time[0], "ns": roles.time[1]}
     parts: dict[str, int] = {}
     for place, (index, kind, part) in enumerate(zip(roles.time, kinds, named, strict=True)):
         if kind == "number" and not part:
