@@ -1,5 +1,6 @@
 """Show how a file would be read, and what would change that."""
 
+import shlex
 from typing import Any
 
 from hybridfilt.data.read import read_tracks
@@ -75,7 +76,15 @@ def _keys(tracks: Tracks) -> list[list[str]]:
     from hybridfilt.data.readers.common.options import key_of
 
     keys = tracks.reading.keys
-    return [[f"{key_of(name)}={_written(keys[name])}", meaning] for name, meaning in _MEANINGS.items() if name in keys]
+    settings = {name: f"{key_of(name)}={_written(keys[name])}" for name in _MEANINGS if name in keys}
+    return [[_for_the_shell(setting), _MEANINGS[name]] for name, setting in settings.items()]
+
+
+def _for_the_shell(setting: str) -> str:
+    """In quotes if a shell would otherwise cut it, so that it can be pasted."""
+    if set(setting) & set('"$`\\!'):
+        return shlex.quote(setting)
+    return f'"{setting}"' if set(setting) & set(" ()'#;&|<>*?{}") else setting
 
 
 def _written(value: object) -> str:
@@ -87,5 +96,5 @@ def _written(value: object) -> str:
 
 
 def _aligned(rows: list[list[str]]) -> list[str]:
-    widths = [min(48, max(map(len, column))) for column in zip(*rows, strict=True)]
+    widths = [min(60, max(map(len, column))) for column in zip(*rows, strict=True)]
     return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]

@@ -1,6 +1,7 @@
 """``hybridfilt inspect FILE``."""
 
 import re
+import shlex
 import subprocess
 import sys
 
@@ -32,7 +33,7 @@ def test_it_prints_the_librarys_account_and_writes_nothing(file, tmp_path, capsy
 
 def test_the_keys_that_it_prints_give_the_same_rows(file, capsys):
     account, first_rows, keys = inspect_file(file).split("\n\n")
-    assert main(["inspect", file, *re.findall(r"(?m)^  (data\S+=.*?)  ", keys)]) == 0
+    assert main(["inspect", file, *shlex.split(" ".join(re.findall(r"(?m)^  (\S+=.*?)  ", keys)))]) == 0
     printed = capsys.readouterr().out.split("\n\n")
     assert printed[1:] == [first_rows, keys + "\n"]
     assert printed[0].splitlines()[1] == account.splitlines()[1]

@@ -206,6 +206,15 @@ def test_ulog(read, refused):
     assert "one of vehicle_local_position, sensor_gps" in refused(ulog(), table="gps")
 
 
+def test_the_points_of_one_kml_folder_are_told_apart_by_their_names(read):
+    points = "".join(
+        f"<Placemark><name>{'ab'[n % 2]}</name><TimeStamp><when>2024-03-14T10:{n:02}:00Z</when></TimeStamp>"
+        f"<Point><coordinates>{11 + n % 2 / 5},{48 + n / 1e4}</coordinates></Point></Placemark>"
+        for n in range(16)
+    )
+    assert read(kml(points)).lengths.tolist() == [8, 8]
+
+
 def test_geojson_points_are_grouped_by_a_property_and_a_projected_system_stays_as_it_is(read):
     text = features(
         *(({"type": "Point", "coordinates": [n, t]}, {"animal": n, "t": t}) for n in (5, 6) for t in (0, 1))

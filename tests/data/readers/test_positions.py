@@ -55,6 +55,18 @@ def test_a_depth_that_is_passed_over_and_angles_that_may_be_radians_get_a_note(r
     assert "data.angle_unit=rad" in notes
 
 
+def test_rows_from_before_the_receiver_knew_the_time_are_dropped(read):
+    fixes = "".join(f"2024-03-14 10:00:0{t},{48 + t / 1e4 if t else 0},{11 if t else 0}\n" for t in range(5))
+    tracks = read("time,lat,lon\n1980-01-06 00:00:00,0,0\n" + fixes)
+    assert (tracks.time.tolist(), list(tracks.reading.dropped.values())) == ([0, 1, 2, 3, 4], [(2,)])
+
+
+def test_metres_under_the_names_of_degrees_get_a_cure_that_keeps_east_first(read, refused):
+    text = log("lat,lon", "5500000.5,700000", "5500001.5,700000")
+    assert "data.geographic=false data.columns.position=[lon,lat]" in refused(text)
+    assert read(text, geographic=False, position=["lon", "lat"]).position[0].tolist() == [700_000, 5_500_000.5]
+
+
 def test_flightradar_gives_feet(read):
     text = 'Timestamp,UTC,Callsign,Position,Altitude\n1700000000,2023-11-14T22:13:20Z,AB1,"51.5,-0.4",1000\n'
     assert read(text).position[0, 2] == pytest.approx(304.8)

@@ -88,6 +88,13 @@ def test_a_wide_table_has_a_track_for_each_marker(read, name, saved):
     assert tracks.time.tolist() == pytest.approx([0, step, 2 * step, 3 * step] * 2)
 
 
+def test_markers_that_swap_are_noted_and_animals_without_identities_are_refused(read, refused):
+    swapping = "".join(f"{t},{t % 2 * 80 + t / 10},2,0.9,{80 - t % 2 * 80 + t / 10},2,0.9\n" for t in range(30))
+    assert "confuses two markers" in " ".join(read(DEEPLABCUT + swapping).reading.notes)
+    untracked = "".join(f",{n // 2},0.9,{n % 2 * 100 + n},20,0.9\n" for n in range(12))
+    assert "identities" in refused("track,frame_idx,instance.score,head.x,head.y,head.score\n" + untracked)
+
+
 def test_an_unlikely_point_is_missing(read, refused):
     text = DEEPLABCUT + "0,1,2,0.9,5,6,0.9\n1,400,2,0.3,6,6,0.9\n"
     assert read(text).position[:, 0].isnan().tolist() == [False, True, False, False]

@@ -63,6 +63,14 @@ def check_leaps(draft: Draft, tool: Tool, options: Options) -> None:
         return
     fault = f"track {draft.names[track]}" if draft.roles.track else "the track"
     fault += " leaps to and fro between far places"
+    if "markers" in table.keys:  # the header gives the tracks
+        if options.track is None and len(draft.roles.track) == 1 and motion.clashes >= 0.3 * len(motion):
+            raise SeveralTracksError(
+                "its frames hold several animals that nothing tells apart; export them with their identities, or name "
+                "that column with data.columns.track."
+            )
+        table.notes.append(f"{fault[0].upper()}{fault[1:]}, as when a tracker confuses two markers.")
+        return
     # A named animal may fly between its roost and its feeding ground, and stay a while at each.
     if options.track is None and (verdict == _SEVERAL or (verdict == _FAR_STAYS and not draft.roles.track)):
         raise SeveralTracksError(

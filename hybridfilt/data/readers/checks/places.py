@@ -15,6 +15,7 @@ from hybridfilt.data.readers.values.utm import is_utm
 _CODES = (-999, -999.9, -999.99, -32768, *(sign * (10**digits - 1) for digits in (4, 5, 6) for sign in (1, -1)))
 _LOST = (0, -1)  # what trackers write for every coordinate of something that they do not see
 _FAR = 20  # typical steps
+_UNSET = 1000  # time steps
 _METRES_A_DEGREE, _SPEED_OF_SOUND = 111e3, 340.0
 
 
@@ -87,6 +88,20 @@ def _blank_if_far(draft: Draft, coded: Mask, axes: slice, what: str) -> None:
         note = f"Rows in which {what}, far from all others, count as blank there: {draft.table.count(coded)}."
         draft.table.notes.append(note)
         draft.blank(np.flatnonzero(coded), axes)
+
+
+def drop_unset_clock(draft: Draft) -> None:
+    """Until its first fix a receiver counts from a date such as 1980, which would make one step of many years."""
+    unseen = np.isnan(draft.position[:, 0])
+    if not draft.roles.geographic or draft.roles.input or not unseen.any():
+        return
+    motion = draft.motion
+    ticks = np.diff(motion.time)[motion.joined]
+    first, last = motion.time.min(), motion.time.max()
+    if step := median(ticks[ticks > 0]):
+        margin = max(last - first, _UNSET * step)
+        is_far = (draft.elapsed < first - margin) | (draft.elapsed > last + margin)
+        draft.drop(unseen & is_far, "without a fix, at a time far from every fix")
 
 
 def hint_at_degrees(draft: Draft, options: Options) -> None:

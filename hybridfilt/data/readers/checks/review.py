@@ -27,6 +27,7 @@ def finish(draft: Draft, tool: Tool, options: Options) -> None:
     """Mend what needs no other columns, and refuse a reading that is still implausible."""
     if draft.roles.is_position:
         places.blank_codes(draft)
+        places.drop_unset_clock(draft)
     if (unseen := np.isnan(draft.position).all(axis=1)).any():
         draft.drop(np.bincount(draft.track, ~unseen)[draft.track] == 0, "in a track without any position")
     if not draft.roles.is_position:  # a signal may jump as it likes

@@ -95,6 +95,7 @@ def _by_name(table: Table, roles: Roles, markers: dict[str, Marker], tool: Tool,
     if not roles.position:
         raise InputError(
             f"no position was recognised among the columns {header.listing()}; name it with data.columns.position"
+            " (or what else was measured with data.columns.measurement)"
             + ("" if roles.time else ", the time with data.columns.time or the time between rows with data.dt")
             + ", and any control input with data.columns.input."
         )

@@ -107,6 +107,7 @@ _NAME_WORDS = frozenset(_list("id ids label name identifier identity serial uuid
 _STATE_WORDS = frozenset(_list("fix quality status mode flag flags counter sat sats nsats satellites sv valid"))
 _HEIGHT_WORDS = frozenset(_list("alt altitude elev elevation depth down"))
 _CARRIERS = frozenset(_list("device tag collar bird fish ship vessel aircraft flight trip user subject player robot"))
+_CARRIERS |= frozenset(_list("bodypart bodyparts keypoint keypoints landmark"))
 _PART_SPELLINGS = {
     "year": "year yr yyyy yy",
     "month": "month mon mo",

@@ -17,6 +17,7 @@ class _Point(NamedTuple):
     line: int
     time: str | None
     coordinates: list[str]
+    name: str | None = None
 
 
 def read_kml(elements: Iterable[Element]) -> Table:
@@ -59,7 +60,7 @@ def read_kml(elements: Iterable[Element]) -> Table:
         elif tag == "Placemark":
             for kind, points in drawn.items():
                 if kind == "points":
-                    timed = [point._replace(time=when) for point in points]
+                    timed = [point._replace(time=when, name=name or None) for point in points]
                     found["points with times" if when else kind].setdefault(folders[-1], []).extend(timed)
                 else:
                     found[kind][len(names)] = points
@@ -80,6 +81,7 @@ def _table(found: dict[str, dict[int, list[_Point]]], names: list[str]) -> Table
     columns: dict[str, list[str | None]] = {
         "track name": [label for label, track in zip(labels, tracks.values(), strict=True) for _ in track],
         "time": [point.time for point in points],
+        "name": [point.name for point in points],
     }
     for place, axis in ((1, "lat"), (0, "lon"), (2, "altitude")):
         columns[axis] = [point.coordinates[place] if place < len(point.coordinates) else None for point in points]

@@ -80,7 +80,7 @@ def _vicon_layout(rows: list[Row]) -> Layout | None:
     has_units = not cells.is_value(below[0])
     # Angles and forces have three axes too.
     starts = [index for index in starts if not has_units or below[index].lower() in ("mm", "cm", "m")]
-    markers = {index: names[index].removeprefix("Global Angle ") for index in starts}
+    markers = {index: re.sub(r"^Global Angle (\(\w+\) )?", "", names[index]) for index in starts}
     if not markers:
         return None
     header = _wide_header(_VICON, axes, names, markers, below[starts[0]] if has_units else "")

@@ -128,13 +128,14 @@ def _find_unit(table: Table, roles: Roles, values: Floats, lettered: bool) -> st
     # Too large for millionths of a degree, and not too large for ten-millionths.
     if not (fixes % 1).any() and (latitude > 9e7 or longitude > 1.8e8) and latitude <= 9e8 and longitude <= 1.8e9:
         return "degE7"
+    swapped = table.header.as_value([*roles.position[1::-1], *roles.position[2:]])
     if latitude <= 180 and longitude <= 90:
-        swapped = table.header.as_value([*roles.position[1::-1], *roles.position[2:]])
         named = table.header.parsed[roles.position[0]].axis == "latitude"
         cure = "exchange the two columns' names" if named else f"give data.columns.position={swapped}"
         cure = f"if latitude and longitude are swapped, {cure}"
     else:
         cure = f"give its unit with data.angle_unit ({', '.join(list(DEGREES)[1:])} or {DEGREES_AND_MINUTES})"
+        cure += f", or for metres on a map give data.geographic=false data.columns.position={swapped}"
     axis = 0 if latitude > 90 else 1
     wild = np.abs(values[:, axis]) > (90, 360)[axis]
     raise table.fault(roles.position[axis], wild, f"which is not a {_AXES[axis]} in degrees; {cure}")
