@@ -91,7 +91,8 @@ def _is_other_quantity(table: Table, index: int, roles: Roles) -> bool:
     name = table.header.parsed[index]
     if name.key in ("t", "ts") and re.fullmatch(r"(?i)(°|deg ?)[cf]|k|n[ ·.]?m", name.unit):
         return True
-    if not roles.is_signal or roles.track or table.header.having(TRACKS):
+    may_have_tracks = roles.track or table.header.having([key for key in TRACKS if key != "target"])
+    if not roles.is_signal or may_have_tracks:
         return False
     values = cells.rough_numbers(table.columns[index][:_SAMPLE])
     steps = np.diff(values)

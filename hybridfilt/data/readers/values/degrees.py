@@ -12,6 +12,7 @@ from hybridfilt.data.readers.common.roles import Roles
 from hybridfilt.data.readers.common.table import Floats, Mask, Table
 from hybridfilt.data.readers.common.units import DEGREES, DEGREES_AND_MINUTES
 from hybridfilt.data.readers.common.vocabulary import HEMISPHERES
+from hybridfilt.data.readers.values.utm import is_utm
 
 _AXES = ("latitude", "longitude")
 _LETTERS = (("n", "s"), ("e", "w"))
@@ -135,7 +136,8 @@ def _find_unit(table: Table, roles: Roles, values: Floats, lettered: bool) -> st
         cure = f"if latitude and longitude are swapped, {cure}"
     else:
         cure = f"give its unit with data.angle_unit ({', '.join(list(DEGREES)[1:])} or {DEGREES_AND_MINUTES})"
-        cure += f", or for metres on a map give data.geographic=false data.columns.position={swapped}"
+        if is_utm(fixes[:, ::-1]) or (latitude > 18_000 and (fixes % 1).any()):
+            cure += f", or for metres on a map give data.geographic=false data.columns.position={swapped}"
     axis = 0 if latitude > 90 else 1
     wild = np.abs(values[:, axis]) > (90, 360)[axis]
     raise table.fault(roles.position[axis], wild, f"which is not a {_AXES[axis]} in degrees; {cure}")
