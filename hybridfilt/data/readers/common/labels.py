@@ -62,7 +62,9 @@ def encode(column: Column) -> tuple[list[str], Integers]:
     names = [
         "" if value is None else unicodedata.normalize("NFC", str(value)) for value in encoded.dictionary.to_pylist()
     ]
-    names = [unicodedata.normalize("NFKC", name) if name.isdecimal() else name for name in names]  # full-width digits
+    if not all(map(str.isascii, names)):  # a number may be typed in full-width digits
+        plain = [unicodedata.normalize("NFKC", name) for name in names]
+        names = plain if all(map(_WHOLE.fullmatch, plain)) else names
     if not all(map(str.isdecimal, names)) and all(map(_WHOLE.fullmatch, names)):  # 1.0 and 1.0e+00 are track 1
         numbers = [Decimal(name.replace(",", ".")) for name in names]
         if all(number == int(number) for number in numbers):
