@@ -1,7 +1,7 @@
 """The physics, sensors and filters that `fit` and `train` know by name. Their noise levels are only a start."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -36,14 +36,18 @@ def coordinated_turn(dimensions: int) -> CoordinatedTurn:
     return CoordinatedTurn(1.0, 1e-6)
 
 
-def state_space(order: int | None = None, feedthrough: bool | None = None) -> FromData:
+def state_space(
+    order: int | None = None, feedthrough: bool | None = None, integrated: Sequence[str] | None = None
+) -> FromData:
     """The ``physics`` for `train` when you have no equations: a linear `StateSpace` that is found in the data.
 
     Args:
         order: the number of states. By default it is chosen on the validation rows.
         feedthrough: whether a row's input acts on that row's outputs. By default the training rows decide.
+        integrated: the outputs that add up their changes, as the position of a drive does. Nothing else depends on
+            their level. By default the validation rows decide.
     """
-    return FromData(order, feedthrough)
+    return FromData(order, feedthrough, integrated)
 
 
 def position(dimensions: int) -> PositionSensor:

@@ -2,18 +2,20 @@
 
 import statistics
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from hybridfilt.core.errors import InputError
+from hybridfilt.core.errors import InputError, unknown
 from hybridfilt.core.settings import check_count
+from hybridfilt.data.tracks import Tracks
 from hybridfilt.learning.identification.judge import Judge
 from hybridfilt.learning.identification.marquardt import LevenbergMarquardt, fit_starts
-from hybridfilt.learning.identification.records import Records
+from hybridfilt.learning.identification.records import Records, records_of
 from hybridfilt.learning.identification.shooting import Shooting, stable_length
-from hybridfilt.learning.identification.subspace import first_guesses
+from hybridfilt.learning.identification.subspace import Structure, first_guesses, shows_feedthrough
 from hybridfilt.learning.sharing import OneProcess
 from hybridfilt.models.dynamics.state_space import StateSpace
 from hybridfilt.models.model import Model
@@ -21,6 +23,7 @@ from hybridfilt.models.model import Model
 _ROWS, _ITERATIONS = 16_000, 20  # of the short fit by which first guesses are compared
 _HIGHEST_ORDER, _PATIENCE, _GAIN = 12, 3, 0.02  # orders without a gain of 2% end the search
 _TIE = 0.005
+_NEARLY_ONE = 0.02  # a pole that may be an integrator
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,7 @@ class FromData:
 
     order: int | None = None
     feedthrough: bool | None = None
+    integrated: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         if self.order is not None:
@@ -37,27 +41,90 @@ class FromData:
             raise InputError(f"physics.feedthrough={self.feedthrough} is not allowed; give true or false.")
 
 
-def linear_model(
-    training: Records, validation: Records | None, order: int | None, names: Sequence[str], feedthrough: bool
-) -> Model:
-    """Of ``order``, or else of the lowest order whose simulations of the ``validation`` records are about the best."""
-    if order is not None:
-        return _best_guess(training, order, names, feedthrough)[0]
-    if validation is None:
-        raise InputError("The order is chosen on validation rows; set physics.order, or validation above 0.")
-    found: list[tuple[Model, int]] = []
-    while True:
-        found.append(_best_guess(training, len(found) + 1, names, feedthrough))
-        losses = [_loss(model, validation, found[-1][1]) for model, _ in found]
-        lowest = next(index for index, loss in enumerate(losses) if loss <= min(losses) + _GAIN)
-        if len(found) >= min(lowest + 1 + _PATIENCE, _HIGHEST_ORDER, int(training.lengths.max()) // 4):
-            return found[lowest][0]
+class Candidate(NamedTuple):
+    model: Model
+    structure: Structure
+    length: int  # of the windows that it was fitted in
 
 
 @torch.no_grad()
-def _best_guess(records: Records, order: int, names: Sequence[str], feedthrough: bool) -> tuple[Model, int]:
-    """A linear model's error has local minima, so each first guess gets a short fit. Also the length of its windows."""
-    guesses = list(first_guesses(records.leading(3 * _ROWS), order, names, feedthrough))
+def linear_model(wanted: FromData, tracks: Tracks, trains: Tensor, validates: Tensor | None) -> Model:
+    """The model that the rows in the mask ``trains`` give. Those in ``validates`` settle what is left open."""
+    if wanted.order is None and validates is None:
+        raise InputError("The order is chosen on validation rows; set physics.order, or validation above 0.")
+    if strangers := [name for name in wanted.integrated or () if name not in tracks.axes]:
+        raise InputError(unknown("output in physics.integrated", strangers[0], tracks.axes))
+    search, feedthrough = _Search(tracks, trains, validates), wanted.feedthrough
+    if feedthrough is None:
+        feedthrough = shows_feedthrough(search.records(True, trains))
+    structure = Structure(tracks.axes, wanted.order or 1, feedthrough)
+    best = search.fit(structure) if wanted.order else search.lowest_order(structure)
+    if wanted.feedthrough is None and feedthrough:  # feedback can pass for feedthrough, but not in a simulation
+        best = search.better(search.fit(best.structure._replace(feedthrough=False)), best, _GAIN)
+    if wanted.integrated is not None:
+        return search.fit(_integrating(best.structure, wanted.integrated)).model if wanted.integrated else best.model
+    for name in tracks.axes:
+        if (allowance := _allowance_for_an_integrator(best.model, int(trains.sum()))) is not None:
+            best = search.better(search.fit(_integrating(best.structure, [name])), best, -allowance)
+    return best.model
+
+
+def _allowance_for_an_integrator(model: Model, rows: int) -> float | None:
+    """How much higher an exact integrator's loss may be than that of ``model``, or None if no pole is near 1.
+
+    Friction gives a linear model of a drive large errors, some of which a pole just off 1 fits by chance. A network
+    then cannot stop the drift. So a mode that hardly decays within all the ``rows`` gets the benefit of the doubt.
+    """
+    poles = _poles(model)
+    near_one = poles[(poles - 1).abs() < _NEARLY_ONE].abs()
+    if not len(near_one):
+        return None
+    time_constants_seen = -rows * float(near_one.max().log())
+    return 1.0 if time_constants_seen < 5 else 0.1
+
+
+def _integrating(structure: Structure, outputs: Sequence[str]) -> Structure:
+    """An output that is integrated is a state itself, and counts towards the order."""
+    order = max(1, structure.order - len(outputs))
+    return structure._replace(order=order, integrated=(*structure.integrated, *outputs))
+
+
+@dataclass(frozen=True)
+class _Search:
+    tracks: Tracks
+    trains: Tensor
+    validates: Tensor | None
+
+    def records(self, feedthrough: bool, rows: Tensor) -> Records:
+        return records_of(replace(self.tracks, feedthrough=feedthrough), rows, even=True)
+
+    def fit(self, structure: Structure) -> Candidate:
+        return _best_guess(self.records(structure.feedthrough, self.trains), structure)
+
+    def loss(self, candidate: Candidate, length: int) -> float:
+        rows = self.trains if self.validates is None else self.validates
+        return _loss(candidate.model, self.records(candidate.structure.feedthrough, rows), length)
+
+    def better(self, challenger: Candidate, holder: Candidate, gain: float) -> Candidate:
+        """``challenger``, if its loss is lower by at least ``gain``."""
+        length = min(challenger.length, holder.length)
+        return challenger if self.loss(challenger, length) < self.loss(holder, length) - gain else holder
+
+    def lowest_order(self, structure: Structure) -> Candidate:
+        """The one of the lowest order whose loss is about the best."""
+        highest = min(_HIGHEST_ORDER, int(self.records(False, self.trains).lengths.max()) // 4)
+        found: list[Candidate] = []
+        while True:
+            found.append(self.fit(structure._replace(order=len(found) + 1)))
+            losses = [self.loss(candidate, found[-1].length) for candidate in found]
+            lowest = next(index for index, loss in enumerate(losses) if loss <= min(losses) + _GAIN)
+            if len(found) >= min(lowest + 1 + _PATIENCE, highest):
+                return found[lowest]
+
+
+def _best_guess(records: Records, structure: Structure) -> Candidate:
+    """A linear model's error has local minima, so each first guess gets a short fit."""
+    guesses = list(first_guesses(records.leading(3 * _ROWS), structure))
     length = stable_length(statistics.median(map(_spectral_radius, guesses)))
     for model in guesses:
         windows = Shooting(*_arguments(model, records, length))
@@ -67,12 +134,16 @@ def _best_guess(records: Records, order: int, names: Sequence[str], feedthrough:
             solver.step()
     losses = [_loss(model, records, length) for model in guesses]
     equals = [model for model, loss in zip(guesses, losses, strict=True) if loss <= min(losses) + _TIE]
-    return min(equals, key=_spectral_radius), length  # a slow mode that gains nothing is spurious
+    return Candidate(min(equals, key=_spectral_radius), structure, length)  # a slow mode that gains nothing is spurious
+
+
+def _poles(model: Model) -> Tensor:
+    assert isinstance(model.dynamics, StateSpace)
+    return torch.linalg.eigvals(model.dynamics.matrix)
 
 
 def _spectral_radius(model: Model) -> float:
-    assert isinstance(model.dynamics, StateSpace)
-    return float(torch.linalg.eigvals(model.dynamics.matrix).abs().max())
+    return float(_poles(model).abs().max())
 
 
 def _loss(model: Model, records: Records, length: int) -> float:

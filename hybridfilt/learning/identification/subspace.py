@@ -5,6 +5,7 @@ a matrix of low rank, whose leading directions are the states. With the states k
 older subspace methods, this holds for unstable plants and for records made in closed loop.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -22,6 +23,15 @@ _ROWS_FOR_A_NUMBER = 3  # of a regression
 _SIGNIFICANT = 30.0  # an F statistic
 
 
+class Structure(NamedTuple):
+    """What a `StateSpace` is, before it has any numbers."""
+
+    outputs: Sequence[str]
+    order: int
+    feedthrough: bool
+    integrated: Sequence[str] = ()
+
+
 class Signals(NamedTuple):
     """The outputs and the controls of some records, standardised, with blanks and spikes interpolated."""
 
@@ -32,15 +42,19 @@ class Signals(NamedTuple):
     deviation: Tensor  # (m + k,)
 
     @classmethod
-    def of(cls, records: Records) -> "Signals":
+    def of(cls, records: Records, differenced: Sequence[int] = ()) -> "Signals":
+        """The outputs whose numbers are in ``differenced`` become their changes from the row before."""
         if records.measurements.isnan().all(0).any():
             raise InputError("A measured column is blank in all the rows that train; leave it out.")
-        outputs = _without_spikes(interpolated(records.measurements))
+        outputs, place = _without_spikes(interpolated(records.measurements)), places(records.lengths)
+        if differenced:
+            changes = (outputs - outputs.roll(1, 0)).masked_fill(place.unsqueeze(-1) == 0, torch.nan)
+            outputs[:, differenced] = interpolated(changes)[:, differenced]
         both = outputs if records.control is None else torch.cat([outputs, records.control], -1)
         centre, deviation = both.mean(0), both.std(0)
         deviation = torch.where(deviation > 1e-12 * centre.abs(), deviation, 1.0)
         scaled, count = (both - centre) / deviation, outputs.shape[-1]
-        return cls(scaled[:, :count], scaled[:, count:], places(records.lengths), centre, deviation)
+        return cls(scaled[:, :count], scaled[:, count:], place, centre, deviation)
 
     def past(self, length: int) -> tuple[Tensor, Tensor]:
         """The rows that have ``length`` before them, and those earlier rows ``(rows, length, m + k)``, latest first."""
@@ -51,17 +65,21 @@ class Signals(NamedTuple):
         return (self.place > length).sum() >= _ROWS_FOR_A_NUMBER * (length + 1) * len(self.centre)
 
 
-def first_guesses(records: Records, order: int, names: Sequence[str], feedthrough: bool) -> Iterator[Model]:
-    """Models of ``order`` from several lengths of past. Their states have a mean of 0 and a variance of 1."""
-    signals = Signals.of(records)
-    shortest = -(-order // len(names))
+def first_guesses(records: Records, structure: Structure) -> Iterator[Model]:
+    """Models from several lengths of past. Their states have a mean of 0 and a variance of 1."""
+    signals, order = Signals.of(records, [*map(structure.outputs.index, structure.integrated)]), structure.order
+    shortest = math.ceil(order / len(structure.outputs))
     lengths = [length for length in (shortest, 2 * shortest + 2, 6 * shortest + 12) if signals.allows(length)]
     if not lengths:
         raise InputError(f"The records are too short for a state-space model of order {order}; lower physics.order.")
+    count, levels = len(structure.outputs), Signals.of(records)
+    mean = nn.functional.pad(levels.centre[:count], (0, order))
+    variance = 4 * nn.functional.pad(levels.deviation[:count], (0, order), value=1.0).square()
     for length in lengths:
         rows, past = signals.past(length)
         for states in _states(signals, rows, past, order):
-            yield _regressed(signals, rows, states, names, feedthrough)
+            physics = _regressed(signals, rows, states, structure)
+            yield Model(physics, _sensor(structure.outputs, order, physics.noise.clone()[:count]), (mean, variance))
 
 
 def _states(signals: Signals, rows: Tensor, past: Tensor, order: int) -> Iterator[Tensor]:
@@ -79,8 +97,8 @@ def _states(signals: Signals, rows: Tensor, past: Tensor, order: int) -> Iterato
         yield torch.linalg.svd(future - future.mean(0), full_matrices=False).U[:, :order] * len(rows) ** 0.5
 
 
-def _regressed(signals: Signals, rows: Tensor, states: Tensor, names: Sequence[str], feedthrough: bool) -> Model:
-    count, order, goes_on = len(names), states.shape[-1], (rows.diff() == 1).nonzero()[:, 0]
+def _regressed(signals: Signals, rows: Tensor, states: Tensor, structure: Structure) -> StateSpace:
+    count, order, goes_on = len(structure.outputs), states.shape[-1], (rows.diff() == 1).nonzero()[:, 0]
     targets = torch.cat([signals.outputs[rows[goes_on]], states[goes_on + 1]], -1)
     fitted, variances = _regress(targets, states[goes_on], signals.inputs[rows[goes_on]])
     size = nn.functional.pad(signals.deviation[:count], (0, order), value=1.0)
@@ -92,14 +110,14 @@ def _regressed(signals: Signals, rows: Tensor, states: Tensor, names: Sequence[s
     if from_input.numel():
         from_input = from_input / signals.deviation[count:]
         parts |= {"control_matrix": from_input[count:], "direct_matrix": from_input[:count]}
-    physics = StateSpace(
+    return StateSpace(
         **{name: nn.Parameter(value.contiguous().clone()) for name, value in parts.items()},
         noise=variances,
         input_centre=signals.centre[count:].clone() if from_input.numel() else None,
-        outputs=list(names),
-        feedthrough=feedthrough,
+        outputs=list(structure.outputs),
+        integrated=structure.integrated,
+        feedthrough=structure.feedthrough,
     )
-    return Model(physics, _sensor(names, order, variances[:count].clone()), (centre, 4 * size.square()))
 
 
 def _sensor(names: Sequence[str], order: int, noise: Tensor) -> Sensor:

@@ -6,6 +6,7 @@ start astray, because their free starts hide much of the error. So both ways get
 """
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -24,7 +25,8 @@ from hybridfilt.learning.training.stage import Driver, Fitted
 from hybridfilt.models.dynamics.state_space import state_space_in
 from hybridfilt.models.model import model_of
 
-_SHORT_EPOCHS, _SHORT_ROWS = 3, 25_000  # the most for any but the last length
+_SHORT_EPOCHS, _SHORT_ROWS = 10, 25_000  # the most for a trial
+_SHORT_PATIENCE, _SHORT_PROGRESS = 2, 0.05  # a trial goes on only while its loss falls fast
 _MOST_PADDING = 3  # cells of the windows for each row
 
 
@@ -86,7 +88,10 @@ class Curriculum:
         self.length = length
         records = self.records if rows is None else [records.leading(rows) for records in self.records]
         trained, judged = Shooting(records[0], length, self.states[0]), Judge(records[1], length, self.states[1])
-        fitted = self._kind(name, self.model, groups, trained, judged, self.options, self.driver).fit(epochs)
+        stage = self._kind(name, self.model, groups, trained, judged, self.options, self.driver)
+        if rows is not None:
+            stage.options, stage.progress = replace(self.options, patience=_SHORT_PATIENCE), _SHORT_PROGRESS
+        fitted = stage.fit(epochs)
         self.trained = trained
         with torch.no_grad():
             for own, states in zip((trained, judged.leading), self.states, strict=True):

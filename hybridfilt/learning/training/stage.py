@@ -16,8 +16,6 @@ from hybridfilt.core.settings import check_count
 from hybridfilt.learning.sharing import OneProcess
 from hybridfilt.learning.training.options import Options
 
-_PROGRESS = 0.003  # the least fall in the validation loss that is worth going on for
-
 
 class Fitted(NamedTuple):
     """The loss of the weights that were kept, and the validation loss before training and after each epoch."""
@@ -58,6 +56,7 @@ class Stage(nn.Module):
     """Trains the optimiser's ``groups`` of parameters. A subclass says what the loss is."""
 
     least_gain = 0.0  # by which an epoch has to beat the best so far
+    progress = 0.003  # the least fall in the validation loss that is worth going on for
 
     def __init__(self, name: str, groups: list[dict[str, Any]], options: Options, driver: Driver) -> None:
         super().__init__()
@@ -135,4 +134,4 @@ class Stage(nn.Module):
 
     def stalled(self) -> bool:
         earlier = self.history[: -self.options.patience]
-        return bool(self.options.validation and earlier) and self.best_loss > min(earlier) - _PROGRESS
+        return bool(self.options.validation and earlier) and self.best_loss > min(earlier) - self.progress

@@ -20,8 +20,6 @@ from hybridfilt.data.tracks import Tracks
 from hybridfilt.filters.base import Filter
 from hybridfilt.learning import parts
 from hybridfilt.learning.identification.linear import FromData, linear_model
-from hybridfilt.learning.identification.records import records_of
-from hybridfilt.learning.identification.subspace import shows_feedthrough
 from hybridfilt.learning.identification.uncertainty import Estimate
 from hybridfilt.learning.scoring.scorer import Evaluation, score
 from hybridfilt.learning.tracking.physics import Leading, tuned_physics
@@ -136,13 +134,9 @@ def _state_space(wanted: FromData, given: dict[str, Any], prior: Any, data: Spli
         or parts.control_count(tracks) > parts.input_count(tracks)
     ):
         raise InputError("physics=state_space finds its own sensor and prior; leave out those, station and accuracy.")
-    feedthrough = wanted.feedthrough
-    if feedthrough is None:
-        feedthrough = shows_feedthrough(records_of(replace(tracks, feedthrough=True), data.roles == TRAINING, True))
-    tracks = replace(tracks, feedthrough=feedthrough)
-    training = records_of(tracks, data.roles == TRAINING, even=True)
-    validation = records_of(tracks, data.roles == VALIDATION, even=True) if options.validation else None
-    return linear_model(training, validation, wanted.order, tracks.axes, feedthrough)
+    return linear_model(
+        wanted, tracks, data.roles == TRAINING, data.roles == VALIDATION if options.validation else None
+    )
 
 
 def _check_parts(given: dict[str, Any], model: Any, prior: Any, options: Options) -> None:

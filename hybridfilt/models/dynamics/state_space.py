@@ -1,6 +1,7 @@
 """A linear state-space model of a plant, for users who have no equations."""
 
 import warnings
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -27,6 +28,7 @@ class StateSpace(AffineDynamics):
         control_matrix, direct_matrix: ``B`` ``(order, inputs)`` and ``D`` ``(outputs, inputs)``.
         offset, output_offset, input_centre: ``(order,)``, ``(outputs,)`` and ``(inputs,)``; zero by default.
         outputs: the names of the outputs.
+        integrated: the outputs for which ``C z + D u + output_offset`` is the change in one step, such as a position.
         feedthrough: whether a row's input acts on that row's outputs. Otherwise it acts until the next row, as for
             other dynamics. This decides which input of some `Tracks` is the ``control`` of a step.
     """
@@ -38,6 +40,7 @@ class StateSpace(AffineDynamics):
     offset: Tensor
     output_offset: Tensor
     input_centre: Tensor | None
+    _kept: Tensor
 
     def __init__(
         self,
@@ -51,6 +54,7 @@ class StateSpace(AffineDynamics):
         output_offset: Values = None,
         input_centre: Values = None,
         outputs: Names | None = None,
+        integrated: Sequence[str] = (),
         feedthrough: bool = False,
     ) -> None:
         count, order = (1, 1, *as_tensor(output_matrix, "StateSpace's output_matrix").shape)[-2:]
@@ -58,7 +62,11 @@ class StateSpace(AffineDynamics):
         if not isinstance(self.outputs, list | tuple) or len(self.outputs) != count:
             raise InputError(f"outputs is a list of {count} names, one for each row of the output_matrix")
         super().__init__([*self.outputs, *(f"state{index}" for index in range(order))], noise)
-        self.order, self.feedthrough = order, feedthrough
+        self.order, self.integrated, self.feedthrough = order, tuple(integrated), feedthrough
+        if not set(integrated) <= set(self.outputs):
+            raise InputError(f"integrated is a list of some of the outputs {', '.join(self.outputs)}; got {integrated}")
+        kept = torch.tensor([name in self.integrated for name in self.names], dtype=torch.float64)
+        self._constant("_kept", kept.diag())
         self._declare("matrix", matrix, MATRIX, (order, order))
         self._declare("output_matrix", output_matrix, MATRIX, (count, order))
         self._declare("offset", [0.0] * order if offset is None else offset, VECTOR, (order,))
@@ -76,7 +84,7 @@ class StateSpace(AffineDynamics):
 
     def matrices(self, dt: Tensor, control: Tensor | None) -> tuple[Tensor, Tensor | None]:
         from_state = torch.cat([self.output_matrix, self.matrix], -2)
-        matrix = torch.nn.functional.pad(from_state, (self.size - self.order, 0))  # the outputs do not feed back
+        matrix = torch.nn.functional.pad(from_state, (self.size - self.order, 0)) + self._kept
         offset = torch.cat([self.output_offset, self.offset], -1)
         if self.control_matrix is None or self.direct_matrix is None or self.input_centre is None:
             return matrix, offset
