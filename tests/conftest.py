@@ -44,6 +44,13 @@ def natively(monkeypatch):
     assert all(reason is None or "so large" in reason for reason in reasons), reasons
 
 
+@pytest.fixture
+def path(request):
+    """`eager` or `natively`, as `tests.filters.zoo.on_both_paths` chooses."""
+    request.getfixturevalue(request.param)
+    return request.param
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of real recordings, which are not part of the project."""

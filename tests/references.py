@@ -7,10 +7,16 @@ from scipy.linalg import block_diag
 from scipy.stats import multivariate_normal
 
 
-def dense_posterior(mean, covariance, transitions, offsets, noises, sensors, sensor_noises, measurements):
+def dense_posterior(*arguments):
+    """`joint_posterior`, with the covariance of each step alone: ``(time, n, n)``."""
+    means, joint, log_likelihood = joint_posterior(*arguments)
+    return means, np.einsum("titj->tij", joint.reshape(means.shape * 2)), log_likelihood
+
+
+def joint_posterior(mean, covariance, transitions, offsets, noises, sensors, sensor_noises, measurements):
     """Condition the joint Gaussian of all states on all finite measurements. Each matrix is a list over time.
 
-    Returns the means ``(time, n)``, the covariances ``(time, n, n)`` and the log-likelihood.
+    Returns the means ``(time, n)``, the covariance ``(time n, time n)`` and the log-likelihood.
     """
     steps, size = len(measurements), len(mean)
     reach, means, rows = np.eye(size, size * (steps + 1)), [], []
@@ -30,8 +36,31 @@ def dense_posterior(mean, covariance, transitions, offsets, noises, sensors, sen
         log_likelihood = multivariate_normal(sensor @ mean, spread).logpdf(values[seen])
         gain = np.linalg.solve(spread, sensor @ joint).T
         mean, joint = mean + gain @ (values[seen] - sensor @ mean), joint - gain @ sensor @ joint
-    blocks = [joint[time * size : (time + 1) * size, time * size : (time + 1) * size] for time in range(steps)]
-    return mean.reshape(steps, size), np.array(blocks), log_likelihood
+    return mean.reshape(steps, size), joint, log_likelihood
+
+
+def least_squares_posterior(variances, transition, noises, sensor, sensor_noise, measurements):
+    """The posterior from a regression on the first state and all shocks, which no vague prior troubles.
+
+    The prior has the mean 0 and ``variances``, which may be infinite. ``noises`` are the variances of the shocks to the
+    leading components. Returns the means and the standard deviations ``(time, n)``, and the diffuse log-likelihood.
+    """
+    size, shocks, steps = len(variances), len(noises), len(measurements)
+    reach, rows = np.eye(size, size + shocks * steps), []
+    for time in range(steps):
+        reach = transition @ reach
+        reach[:shocks, size + shocks * time : size + shocks * (time + 1)] += np.eye(shocks)
+        rows.append(reach)
+    reach, values, spreads = np.stack(rows), np.ravel(measurements), np.r_[variances, np.tile(noises, steps)]
+    seen = np.isfinite(values)
+    design = np.vstack([np.vstack(sensor @ reach)[seen] / sensor_noise**0.5, np.diag(spreads**-0.5)])
+    target = np.r_[values[seen] / sensor_noise**0.5, np.zeros(len(spreads))]
+    basis, triangle = np.linalg.qr(design)
+    root = np.linalg.inv(triangle)
+    best = root @ basis.T @ target
+    volume = seen.sum() * np.log(2 * np.pi * sensor_noise) + np.log(spreads[np.isfinite(spreads)]).sum()
+    log_likelihood = -(volume + np.square(target - design @ best).sum()) / 2 - np.log(abs(np.diag(triangle))).sum()
+    return reach @ best, np.linalg.norm(reach @ root, axis=-1), log_likelihood
 
 
 class RandomSystem:

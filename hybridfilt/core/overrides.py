@@ -1,5 +1,6 @@
 """Which methods a user has written, so that no shortcut of the library passes them by."""
 
+from types import FunctionType
 from typing import Any
 
 from torch import nn
@@ -38,3 +39,14 @@ def holds_user_code(module: nn.Module) -> bool:
         if any(not kind.__module__.startswith(_OUR_PACKAGES) for kind in type(part).__mro__[:-1]):
             return True
     return False
+
+
+def code_of(module: nn.Module) -> tuple[Any, ...]:
+    """The classes and the functions in ``module``. They differ after a part or a function is exchanged for another."""
+    found: list[Any] = [
+        type(module),
+        *[value.__code__ for value in vars(module).values() if type(value) is FunctionType],
+    ]
+    for child in module._modules.values():
+        found += () if child is None else code_of(child)
+    return tuple(found)

@@ -27,8 +27,12 @@ def changeable_tensors(module: nn.Module) -> list[Tensor]:
     return [tensor for tensor in (*settings, *module.parameters()) if tensor is not None and not tensor.is_inference()]
 
 
-def check_settings(module: nn.Module, tracks: int, values: bool = True) -> None:
-    """Raise an error if a setting is for another number of tracks, or if its ``values`` are no longer valid."""
+def check_settings(module: nn.Module, tracks: int, values: bool = True) -> bool:
+    """Raise an error if a setting is for another number of tracks, or if its ``values`` are no longer valid.
+
+    Returns whether a setting that is not being learned has changed since the last check.
+    """
+    changed = False
     for path, part, name, setting in declared_settings(module):
         stored = part._buffers.get(name, part._parameters.get(name))  # None under a constraint, which keeps it valid
         value = getattr(part, name) if stored is None else stored
@@ -39,6 +43,8 @@ def check_settings(module: nn.Module, tracks: int, values: bool = True) -> None:
             raise InputError(f"{path}{name} has values for {len(value)} tracks, but the batch has {tracks}{by_row}")
         if values and stored is not None and has_changed(stored):
             _check_again(stored, path + name, setting)
+            changed = changed or not stored.requires_grad
+    return changed
 
 
 def _check_again(value: Tensor, name: str, setting: Setting) -> None:

@@ -76,11 +76,15 @@ class Hooks(Part):
     def _predict(self, belief: Any, frame: Any) -> Any:
         raise NotImplementedError
 
+    def _move_on(self, belief: Any, frame: Any) -> Any:
+        """`_predict` as the library calls it."""
+        return self._predict(belief, frame)
+
     def _update(self, belief: Any, frame: Any, reading: Reading) -> tuple[Any, Score]:
         raise NotImplementedError
 
     def _step(self, belief: Any, frame: Any, reading: Reading) -> tuple[Any, Score]:
-        return self._update(self._predict(belief, frame), frame, reading)
+        return self._update(self._move_on(belief, frame), frame, reading)
 
     def _report(self, belief: Any) -> Record:
         """The result's fields that describe a belief: at least ``mean`` and ``covariance``."""
@@ -110,7 +114,7 @@ class Hooks(Part):
 
     def _carry_on(self, outlook: Any, frame: Any) -> Any:
         """The outlook after a step with no measurement."""
-        return self._predict(outlook, frame)
+        return self._move_on(outlook, frame)
 
     def _expected(self, outlook: Any) -> Tensor:
         """The state that an outlook stands for."""

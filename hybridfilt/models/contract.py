@@ -210,9 +210,10 @@ def _check_gradient(subject: Subject, trial: Trial, scale: Tensor, needed: bool,
     value = subject.attempt(trial)
     if value is None or not _agree(subject.run(trial), value):
         return
+    differentiated = value_and_jacobian if needed else _by_plain_autograd  # each as the filter will do it
     try:
         with torch.enable_grad():
-            jacobian = value_and_jacobian(lambda point: subject.function(point, dt, control), state, value.shape[-1])[1]
+            jacobian = differentiated(lambda point: subject.function(point, dt, control), state, value.shape[-1])[1]
     except (RuntimeError, TypeError):  # as for NumPy. Where only training needs it, autograd will have its own say
         if not needed:
             return
@@ -233,6 +234,16 @@ def _check_gradient(subject: Subject, trial: Trial, scale: Tensor, needed: bool,
         if needed:
             raise InputError(message + "use torch's functions throughout, write linearize, or use CubatureFilter")
         warnings.warn(message + "gradients through this filter will be wrong", FilterWarning, stacklevel=2)
+
+
+def _by_plain_autograd(function: Callable[[Tensor], Tensor], point: Tensor, outputs: int) -> tuple[Tensor, Tensor]:
+    """`value_and_jacobian` without `torch.func`, which refuses some functions that autograd lets pass."""
+    value = function(point := point.clone().requires_grad_())
+    if not value.requires_grad:
+        return value, value.new_zeros(())
+    totals = value.flatten(0, -2).sum(0)
+    rows = [torch.autograd.grad(total, point, retain_graph=True, materialize_grads=True)[0] for total in totals]
+    return value, torch.stack(rows, -2)
 
 
 def _check_linear(subject: Subject, trial: Trial) -> None:

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import hybridfilt as hf
 from hybridfilt.core.constraints import Transform
 from hybridfilt.core.settings import COVARIANCE, MATRIX, POSITIVE, Constraint, Setting, as_tensor, checked
-from hybridfilt.filters import base
+from hybridfilt.filters import calls
 from tests.filters.zoo import close
 
 FORMS = {
@@ -78,7 +78,7 @@ def test_a_learnable_setting_for_each_track_survives_a_split_batch(monkeypatch):
         return torch.autograd.grad(estimator(measurements).log_likelihood.sum(), list(estimator.parameters()))
 
     whole = gradients()
-    monkeypatch.setattr(base, "WORKING_BYTES", 1)
+    monkeypatch.setattr(calls, "WORKING_BYTES", 1)
     torch.testing.assert_close(gradients(), whole)
 
 

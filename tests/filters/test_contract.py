@@ -7,23 +7,11 @@ import torch
 
 import hybridfilt as hf
 from hybridfilt.core.layout import tree_leaves
-from hybridfilt.filters import base
-from tests.filters.zoo import ALL, GAUSSIAN, close, model_of
+from hybridfilt.filters import calls
+from tests.filters.zoo import ALL, GAUSSIAN, close, model_of, on_both_paths
 from tests.references import RandomSystem
 
 every_filter = pytest.mark.parametrize("build", ALL.values(), ids=ALL)
-
-
-def on_both_paths(filters):
-    """Each of ``filters`` eagerly, and each Gaussian one natively."""
-    cases = [pytest.param(build, "eager", id=f"{name}-eager") for name, build in filters.items()]
-    cases += [pytest.param(GAUSSIAN[name], "natively", id=f"{name}-native") for name in filters if name in GAUSSIAN]
-    return pytest.mark.parametrize(("build", "path"), cases, indirect=["path"])
-
-
-@pytest.fixture
-def path(request):
-    request.getfixturevalue(request.param)
 
 
 def moving_model(noise=0.3, sensor_noise=0.5):
@@ -82,7 +70,7 @@ def test_keeping_less_changes_nothing_that_is_kept(build, path):
 def test_a_batch_split_to_fit_in_memory_equals_the_whole_batch(build, path, monkeypatch):
     (measurements, given), estimator = inputs(), build(moving_model(sensor_noise=[[[0.2]], [[0.5]], [[0.9]]]))
     whole = estimator(measurements, horizon=2, **given)
-    monkeypatch.setattr(base, "WORKING_BYTES", 1)
+    monkeypatch.setattr(calls, "WORKING_BYTES", 1)
     split = estimator(measurements, horizon=2, **given)
     close(split.covariance, whole.covariance, 1e-6)
     close(split.forecast, whole.forecast, 1e-6)

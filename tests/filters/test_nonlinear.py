@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 import hybridfilt as hf
-from tests.filters.zoo import close, idle_apbm
+from tests.filters.zoo import close, idle_apbm, uncertainty
 from tests.references import sigma_step
 
 
@@ -140,20 +140,21 @@ def test_apbm_learns_a_force_that_the_physics_lacks():
     assert torch.equal(network.weights, before)
 
 
-def test_apbm_starts_afresh_when_its_dynamics_run_away():
+@pytest.mark.parametrize("kind", [hf.APBM, hf.LowRankAPBM])
+def test_apbm_starts_afresh_when_its_dynamics_run_away(kind):
     """These weights double a component that the sensor never sees, and soon it would overflow."""
     network = nn.Linear(2, 2, bias=False)
     nn.init.zeros_(network.weight)
     dynamics = hf.HybridDynamics(hf.LinearDynamics(np.eye(2), 0.1), network)
     model = hf.Model(dynamics, hf.PositionSensor(1, 1.0), ([0.0, 0.0], 1.0))
-    doubling = hf.APBM(model, weights=[0.0, 0.0, 0.0, 1.0], weight_variance=0.0, weight_noise=0.0)
+    doubling = kind(model, weights=[0.0, 0.0, 0.0, 1.0], weight_variance=0.0, weight_noise=0.0)
     measurements = torch.ones(600, 1)
     with torch.no_grad():
         with pytest.warns(hf.FilterWarning, match="track 0 failed at step 21"):
             result = doubling(measurements)
         assert result.covariance.isfinite().all()
         close(result.mean[-1, 0], 1.0, 1e-3)
-        assert not hf.APBM(model, weight_variance=0.0, weight_noise=0.0)(measurements).failed.any()
+        assert not kind(model, weight_variance=0.0, weight_noise=0.0)(measurements).failed.any()
 
 
 @pytest.mark.parametrize(
@@ -164,6 +165,8 @@ def test_apbm_starts_afresh_when_its_dynamics_run_away():
         hf.SquareRootCubatureFilter,
         lambda model: idle_apbm(model, "approximate"),
         lambda model: hf.noise_bank(hf.CubatureFilter(model), (1, 1.01)),
+        lambda model: hf.RobustFilter(model, uncertainty(model, 0.0)),
+        lambda model: hf.RaoBlackwellFilter(model, particles=2),
     ],
 )
 def test_relinearising_rescues_a_close_pass_and_changes_nothing_else(build):

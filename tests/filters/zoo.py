@@ -1,5 +1,6 @@
 """Every filter, built on any model, for the tests that all of them must pass."""
 
+import pytest
 import torch
 
 import hybridfilt as hf
@@ -14,19 +15,23 @@ class Advance(torch.nn.Module):
         return self.dynamics.advance(state, dt, control)
 
 
+def prior_of(model):
+    return model.prior_mean, model.prior_covariance
+
+
 def as_functions(model):
     """The same linear model behind plain functions, so that a filter cannot take its linear shortcut."""
     dynamics, sensor = model.dynamics, model.sensor
     moving = hf.FunctionDynamics(Advance(dynamics), dynamics.names, dynamics.covariance, angles=dynamics.angles)
     seeing = hf.FunctionSensor(sensor, sensor.names, sensor.noise, angles=sensor.angles)
-    return hf.Model(moving, seeing, (model.prior_mean, model.prior_covariance))
+    return hf.Model(moving, seeing, prior_of(model))
 
 
 def hybrid(model, lags=2, spread=0.1):
     size = model.dynamics.size
     network = hf.MLP(size * lags, 3, size, activation="tanh", spread=spread, generator=torch.Generator().manual_seed(0))
     dynamics = hf.HybridDynamics(model.dynamics, network, lags=lags, encoder=lambda history: history.flatten(-2))
-    return hf.Model(dynamics, model.sensor, (model.prior_mean, model.prior_covariance))
+    return hf.Model(dynamics, model.sensor, prior_of(model))
 
 
 def idle_apbm(model, history):
@@ -48,6 +53,7 @@ EXACT = {
     "idle_ap_apbm": lambda model: idle_apbm(model, "approximate"),
     "idle_ag_apbm": lambda model: idle_apbm(model, "augmented"),
     "idle_low_rank_apbm": lambda model: hf.LowRankAPBM(hybrid(model, spread=0.0), weight_variance=0, weight_noise=0),
+    "proper_diffuse": lambda model: hf.DiffuseKalmanFilter(model, diffuse=()),
     "certain_robust": lambda model: hf.RobustFilter(model, uncertainty(model, 0.0)),
     "twin_imm": lambda model: hf.IMM([hf.KalmanFilter(model), hf.KalmanFilter(model)]),
     "mixed_twin_imm": lambda model: hf.IMM([hf.SquareRootCubatureFilter(model), idle_apbm(model, "augmented")]),
@@ -55,6 +61,8 @@ EXACT = {
 
 # These give the same result for a track whatever else is in its batch, and are differentiable.
 GAUSSIAN = {name: EXACT[name] for name in ("kalman", "extended", "unscented", "cubature", "square_root")} | {
+    "diffuse": lambda model: hf.DiffuseKalmanFilter(model, diffuse=model.dynamics.names[:1]),
+    "gated": lambda model: hf.KalmanFilter(hf.Model(model.dynamics, hf.Gated(model.sensor, 0.6), prior_of(model))),
     "ap_apbm": lambda model: hf.APBM(hybrid(model)),
     "ag_apbm": lambda model: hf.APBM(hybrid(as_functions(model)), history="augmented"),
     "low_rank_apbm": lambda model: hf.LowRankAPBM(hybrid(model), rank=3, history="augmented"),
@@ -78,6 +86,14 @@ PARTICLE = {
 }
 
 ALL = GAUSSIAN | PARTICLE
+
+
+def on_both_paths(filters, natively=None):
+    """Each of ``filters`` eagerly; and natively those named in ``natively``, or else all but the particle filters."""
+    natively = [name for name in filters if name not in PARTICLE] if natively is None else natively
+    cases = [pytest.param(build, "eager", id=f"{name}-eager") for name, build in filters.items()]
+    cases += [pytest.param(filters[name], "natively", id=f"{name}-native") for name in natively]
+    return pytest.mark.parametrize(("build", "path"), cases, indirect=["path"])
 
 
 def model_of(system):

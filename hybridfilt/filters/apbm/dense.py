@@ -5,7 +5,7 @@ moves nonlinearly, so only its rows need cubature; the sensor sees only ``x``; a
 """
 
 import warnings
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import torch
@@ -20,10 +20,10 @@ from hybridfilt.core.part import own_copy, select_tracks
 from hybridfilt.core.quaternions import normalized
 from hybridfilt.core.settings import POSITIVE, VECTOR, Constraint, Setting, Values, as_tensor, check_choice
 from hybridfilt.filters.apbm import runaway
-from hybridfilt.filters.base import Score, choose
+from hybridfilt.filters.base import Score
 from hybridfilt.filters.engine.series import Reading
 from hybridfilt.filters.gaussian.adaptation import Adaptation
-from hybridfilt.filters.gaussian.filter import Belief, Frame, GaussianFilter
+from hybridfilt.filters.gaussian.filter import Belief, Frame, GaussianFilter, unless_still
 from hybridfilt.filters.gaussian.mappings import AffineMapping, Mapping
 from hybridfilt.filters.gaussian.parts import noise_mapping, sensor_mapping
 from hybridfilt.filters.gaussian.projections import CUBATURE, FactorProjection, LinearProjection, linearized
@@ -232,11 +232,11 @@ class APBM(GaussianFilter):
         return FactorProjection(mean, batch_last(factor, 2), slope, curvature), covariance
 
     def _predict(self, belief: Any, frame: Frame) -> Any:
-        return _unless_still(frame, lambda: self._prediction(belief, frame), belief)
+        return unless_still(frame, lambda: self._prediction(belief, frame), belief)
 
     def _reverse(self, belief: Any, frame: Frame) -> Reversal:
         eye = linalg.identity(len(belief.mean), belief.mean, belief.mean.ndim - 1)
-        return _unless_still(frame, lambda: self._reversal(belief, frame), Reversal(belief.mean, eye, 0 * eye))
+        return unless_still(frame, lambda: self._reversal(belief, frame), Reversal(belief.mean, eye, 0 * eye))
 
     def _reversal(self, belief: Any, frame: Frame) -> Reversal:
         return super()._reverse(belief, frame)
@@ -352,19 +352,11 @@ class APBM(GaussianFilter):
             newest = wrap(self._newest(outlook.mean, outlook.memory, frame), frame.dynamics.angles)
             return self._shifted(outlook.mean, newest), self._remembered(outlook)
 
-        mean, memory = _unless_still(frame, moved, (outlook.mean, outlook.memory))
+        mean, memory = unless_still(frame, moved, (outlook.mean, outlook.memory))
         return Belief(mean, outlook.covariance, memory)
 
     def _expected(self, outlook: Any) -> Tensor:
         return outlook.mean[: len(self.names)]
-
-
-def _unless_still(frame: Frame, moved: Callable[[], Any], resting: Any) -> Any:
-    """``moved()`` where time passes in the frame's step, and ``resting`` where it does not."""
-    if frame.steps.moves is False:
-        return resting
-    moving = frame.steps.moving
-    return moved() if moving is None else choose(moving, moved(), resting)
 
 
 def _set_leading(covariance: Tensor, columns: Tensor) -> None:

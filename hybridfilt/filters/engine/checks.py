@@ -7,6 +7,7 @@ import torch
 from torch import nn
 
 from hybridfilt import native
+from hybridfilt.core.overrides import code_of
 from hybridfilt.core.upkeep import check_settings
 from hybridfilt.filters.engine.series import can_inspect
 from hybridfilt.filters.hooks import Hooks
@@ -22,25 +23,26 @@ def check_call(estimator: Hooks, steps: Steps, tracks: int, length: int) -> bool
     if torch.compiler.is_compiling():
         return False
     readable = can_inspect(steps.dt) and native.interference() is None
-    check_settings(estimator, tracks, readable)
+    if check_settings(estimator, tracks, readable):
+        estimator._runner.rounding_checked.clear()
     if not readable:
         return False
     estimator._refresh(tracks * length)
     width = None if steps.control is None else steps.control.shape[0]
     given = (steps.sensor_matrix is None, steps.sensor_noise is None)
-    kind = ("contract", width, given, steps.moves is False, steps.measures, torch.is_grad_enabled())
-    if kind not in estimator._runner.checked:
+    kind = (code_of(estimator), width, given, steps.moves is False, steps.measures, torch.is_grad_enabled())
+    if kind not in estimator._runner.contract_checked:
         check_width(estimator, width or 0)
         _check_users_code(estimator, steps if steps.batch_rank == 2 else steps.with_axis(), tracks)
-        estimator._runner.checked.add(kind)
+        estimator._runner.contract_checked.add(kind)
     return True
 
 
-def check_rounding(estimator: Hooks, belief: Any, steps: Steps, smoothing: bool) -> None:
-    """Once for each precision, let the filter warn of a start that is too vague for it."""
-    kind = ("rounding", steps.dt.dtype, smoothing)
-    if kind not in estimator._runner.checked:
-        estimator._runner.checked.add(kind)
+def check_rounding(estimator: Hooks, belief: Any, steps: Steps, smoothing: bool, from_prior: bool) -> None:
+    """Once for each kind of call, let the filter warn of a start that is too vague for it."""
+    kind = (steps.dt.dtype, smoothing, from_prior, steps.sensor_noise is None)
+    if kind not in estimator._runner.rounding_checked:
+        estimator._runner.rounding_checked.add(kind)
         estimator._check_rounding(belief, steps.at(0) if steps.batch_rank == 2 else steps, smoothing)
 
 

@@ -72,5 +72,5 @@ def _look_ahead(
     if not horizon.whole:
         return carry, estimator._expect(start, frames)
     for frame in frames:
-        start = estimator._predict(start, frame)
+        start = estimator._move_on(start, frame)
     return carry, {"forecast": estimator._report_mean(start)["mean"]}

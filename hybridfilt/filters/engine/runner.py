@@ -46,14 +46,15 @@ class Runner(native.Unread):
 
     Attributes:
         stream: the compiled step of the latest stream, if there is one.
-        checked: the checks and warnings that are made only once, and have been.
+        contract_checked, rounding_checked: the kinds of call for which these checks have been made.
         history_bytes: about how much autograd history the filter's calls have made.
     """
 
     def __init__(self, forced: bool = False, options: dict[str, Any] | None = None) -> None:
         self.forced, self._options = forced, options
         self.stream: Any = None
-        self.checked: set[Hashable] = set()
+        self.contract_checked: set[Hashable] = set()
+        self.rounding_checked: set[Hashable] = set()
         self.history_bytes = 0
         self._compiled: dict[Function, Function] = {}
 

@@ -19,7 +19,7 @@ def take_step(estimator: Hooks, belief: Any, frame: Any, values: Tensor) -> tupl
 
 def predict_step(estimator: Hooks, belief: Any, frame: Any, _: None) -> tuple[Any, Record]:
     """`take_step` without the update."""
-    belief = estimator._predict(belief, frame)
+    belief = estimator._move_on(belief, frame)
     record = with_unit_quaternion(estimator._report(belief), estimator._quaternion_start)
     nothing = record["mean"].new_zeros(1)
     record |= {"log_likelihood": nothing, "nis": nothing}
@@ -27,11 +27,11 @@ def predict_step(estimator: Hooks, belief: Any, frame: Any, _: None) -> tuple[An
 
 
 def forecast_state(estimator: Hooks, belief: Any, frame: Any, _: None) -> tuple[Any, Gaussian]:
-    belief = estimator._predict(belief, frame)
+    belief = estimator._move_on(belief, frame)
     report = with_unit_quaternion(estimator._report(belief), estimator._quaternion_start)
     return belief, Gaussian(report["mean"], report["covariance"])
 
 
 def forecast_reading(estimator: Hooks, belief: Any, frame: Any, _: None) -> tuple[Any, Gaussian]:
-    belief = estimator._predict(belief, frame)
+    belief = estimator._move_on(belief, frame)
     return belief, estimator._measurement(belief, frame)

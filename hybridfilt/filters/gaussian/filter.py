@@ -13,7 +13,7 @@ from hybridfilt.core.errors import InputError
 from hybridfilt.core.gaussian import Gaussian, draw_normal
 from hybridfilt.core.layout import batch_last
 from hybridfilt.core.overrides import is_users
-from hybridfilt.filters.base import Filter, Score
+from hybridfilt.filters.base import Filter, Score, choose
 from hybridfilt.filters.engine.records import Record
 from hybridfilt.filters.engine.series import Reading, Series
 from hybridfilt.filters.gaussian.adaptation import Adaptation, Innovation
@@ -152,6 +152,12 @@ class GaussianFilter(Filter):
         covariance = projection.covariance(frame.dynamics.noise_at(belief.mean))
         return belief.with_moments(wrap(projection.mean, frame.dynamics.angles), covariance)
 
+    def _move_on(self, belief: Any, frame: Frame) -> Any:
+        """A subclass's prediction need not know that a step of no length changes nothing."""
+        if is_users(self, "_predict"):
+            return unless_still(frame, lambda: self._predict(belief, frame), belief)
+        return self._predict(belief, frame)
+
     def _update(self, belief: Any, frame: Frame, reading: Reading) -> tuple[Any, Score]:
         seen, frame = self._see(belief, frame, reading)
         return self._condition(belief, seen, frame, reading, frame.sensor.noise)
@@ -201,7 +207,7 @@ class GaussianFilter(Filter):
         projection, noise = self._transition(belief, frame)
         mean = projection.mean
         if is_users(self, "_predict"):  # whatever a subclass adds to the prediction counts as an input and as noise
-            predicted = self._predict(belief, frame)
+            predicted = self._move_on(belief, frame)
             mean, noise = predicted.mean, predicted.covariance - projection.covariance(None)
         gain = linalg.whiten(projection.covariance(noise)).divide(projection.cross())
         return Reversal(mean, gain, projection.posterior(gain, noise))
@@ -236,6 +242,14 @@ class GaussianFilter(Filter):
 
     def _moved(self, belief: Any, shift: Tensor) -> Any:
         return belief._replace(mean=belief.mean + torch.cat([shift] * self.model.dynamics.lags))
+
+
+def unless_still(frame: Frame, moved: Callable[[], Any], resting: Any) -> Any:
+    """``moved()`` where time passes in the frame's step, and ``resting`` where it does not."""
+    if frame.steps.moves is False:
+        return resting
+    moving = frame.steps.moving
+    return moved() if moving is None else choose(moving, moved(), resting)
 
 
 def project(mapping: Mapping, belief: Gaussian) -> Projection:

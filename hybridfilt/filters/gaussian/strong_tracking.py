@@ -57,7 +57,7 @@ class StrongTrackingFilter(CubatureFilter):
     def _step(self, belief: Any, frame: Frame, reading: Reading) -> tuple[Belief, Score]:
         power, scale, weight = belief.memory
         observed = torch.ones_like(reading.values) if reading.observed is None else reading.observed
-        predicted = self._predict(belief, frame)
+        predicted = self._move_on(belief, frame)
         nominal = linalg.diagonal(frame.sensor.noise_at(predicted.mean))
         unit = observed * _ratio(torch.ones_like(nominal), nominal)
         squared, spread = self._misfit(predicted, frame, reading)

@@ -14,7 +14,8 @@ from hybridfilt.core.gaussian import Gaussian
 from hybridfilt.core.layout import batch_last, join, tree_map
 from hybridfilt.core.overrides import is_users
 from hybridfilt.core.settings import Values
-from hybridfilt.filters.base import Filter, Given, Score
+from hybridfilt.filters.base import Filter, Score
+from hybridfilt.filters.calls import Given
 from hybridfilt.filters.engine.records import Record
 from hybridfilt.filters.engine.series import Reading, Series
 from hybridfilt.filters.gaussian.adaptation import Innovation
@@ -183,7 +184,7 @@ class IMM(Filter):
 
     def _moved_on(self, mixed: BankBelief, frame: BankFrame) -> BankBelief:
         parts = zip(self._leaders(), mixed.groups, frame.groups, strict=True)
-        return mixed._replace(groups=tuple(leader._predict(group, own) for leader, group, own in parts))
+        return mixed._replace(groups=tuple(leader._move_on(group, own) for leader, group, own in parts))
 
     def _step(self, belief: Any, frame: BankFrame, reading: Reading) -> tuple[BankBelief, Score]:
         mixed, reading = self._mix(belief, frame)[0], reading.with_axis()

@@ -7,7 +7,7 @@ import torch
 
 import hybridfilt as hf
 from hybridfilt.data.scenarios import ball
-from hybridfilt.filters import base
+from hybridfilt.filters import calls
 from tests.filters.particle.test_filtering import FORMS, every_form, gap, seeded
 from tests.filters.zoo import close, unit_model
 
@@ -101,7 +101,7 @@ def test_shards_and_memory_splits_equal_the_whole_batch(build, monkeypatch):
     estimator = learner(build, (0.1, levels))
     whole = estimator(measurements, horizon=2)
     close(learner(build, (0.1, 20.0), first_track=2)(measurements[2]).mean, whole.mean[2])
-    monkeypatch.setattr(base, "WORKING_BYTES", 1)
+    monkeypatch.setattr(calls, "WORKING_BYTES", 1)
     split = estimator(measurements, horizon=2)
     close(split.forecast, whole.forecast)
     close(*(result.parameters["mode_1.dynamics.noise"].upper for result in (split, whole)))
