@@ -23,6 +23,8 @@ def as_tensor(value: Values, name: str, like: Tensor | None = None) -> Tensor:
         if isinstance(value, torch.masked.MaskedTensor):
             value = value.get_data().to(dtype).masked_fill(~value.get_mask(), torch.nan)
         return value.to(device=device, dtype=dtype)
+    if value is None:
+        raise InputError(f"{name} must be numbers, not None; a missing measurement is NaN")
     if isinstance(value, int | float):
         return torch.tensor(value, dtype=dtype, device=device)
     if isinstance(value, list | tuple) and not holds_only_numbers(value):
@@ -61,7 +63,7 @@ def _array(value: Any, name: str) -> np.ndarray:
         )
     if array.dtype == object and hasattr(value, "isna"):  # pandas' own missing value is no float
         array = np.where(np.asarray(value.isna()), np.nan, array)
-    if array.dtype.kind not in "biufO" or value is None or any(isinstance(entry, str | bytes) for entry in entries):
+    if array.dtype.kind not in "biufO" or any(isinstance(entry, str | bytes) for entry in entries):
         raise TypeError("it holds something other than real numbers")
     return np.ma.filled(array.astype(np.float64, order="C"), np.nan)
 

@@ -6,6 +6,7 @@ from typing import Any
 from torch import nn
 
 _OUR_PACKAGES = ("hybridfilt.", "torch.")
+_LAST_AXIS_LAYERS = ("linear", "activation", "dropout", "container", "module")  # the files of torch.nn.modules
 
 
 def is_users(module: Any, name: str) -> bool:
@@ -39,6 +40,14 @@ def holds_user_code(module: nn.Module) -> bool:
         if any(not kind.__module__.startswith(_OUR_PACKAGES) for kind in type(part).__mro__[:-1]):
             return True
     return False
+
+
+def may_mix_states(module: nn.Module) -> bool:
+    """Whether ``module`` holds a user's code, or a layer of torch that is not known to work on the last axis alone."""
+    layers = [part for part in module.modules() if type(part).__module__.startswith("torch.nn.modules.")]
+    return holds_user_code(module) or any(
+        type(layer).__module__.rpartition(".")[2] not in _LAST_AXIS_LAYERS or hasattr(layer, "dim") for layer in layers
+    )
 
 
 def code_of(module: nn.Module) -> tuple[Any, ...]:

@@ -41,10 +41,19 @@ def check_settings(module: nn.Module, tracks: int, values: bool = True) -> bool:
         if value.ndim > setting.rank and value.shape[0] not in (1, tracks):
             by_row = "; for one value a row, pass sensor_matrix or sensor_noise to the filter" * ("sensor" in path)
             raise InputError(f"{path}{name} has values for {len(value)} tracks, but the batch has {tracks}{by_row}")
-        if values and stored is not None and has_changed(stored):
+        if values and stored is not None and (has_changed(stored) or _is_negative(stored, setting)):
             _check_again(stored, path + name, setting)
             changed = changed or not stored.requires_grad
     return changed
+
+
+def _is_negative(value: Tensor, setting: Setting) -> bool:
+    """Torch does not count a change by way of ``.data`` or of NumPy's view, so the signs are looked at each time."""
+    if setting.constraint is Constraint.REAL or not value.is_cpu or value.element_size() < 4:
+        return False
+    signed = value.numpy()
+    is_matrix = setting.constraint is Constraint.COVARIANCE and signed.ndim >= 2
+    return bool((signed.diagonal(0, -2, -1) if is_matrix else signed).min() < 0)
 
 
 def _check_again(value: Tensor, name: str, setting: Setting) -> None:

@@ -13,7 +13,7 @@ from hybridfilt.core.gaussian import Gaussian
 from hybridfilt.core.overrides import is_users
 from hybridfilt.core.part import reference_tensor
 from hybridfilt.core.precision import without_autocast
-from hybridfilt.core.settings import Values, check_choice, check_count
+from hybridfilt.core.settings import Values, as_tensor, check_choice, check_count
 from hybridfilt.filters.calls import Calls, Given
 from hybridfilt.filters.engine import walks
 from hybridfilt.filters.engine.horizon import Horizon, filter_and_forecast
@@ -116,6 +116,8 @@ class Filter(Calls):
         check_choice(keep, "keep", ("all", "mean", "last"))
         if check_count(horizon, "horizon", 0) and keep == "last":
             raise InputError('a horizon needs keep="all" or "mean"; to go on from the last step, call forecast')
+        if not isinstance(horizon_dt, float | int | None):
+            horizon_dt = float(as_tensor(horizon_dt, "horizon_dt"))
         if horizon_dt is not None and not 0 <= horizon_dt < float("inf"):
             raise InputError(f"horizon_dt must be finite and not negative; got {horizon_dt}")
         if expectation and not (horizon and self._is_gaussian):

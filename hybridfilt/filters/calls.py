@@ -15,7 +15,7 @@ from hybridfilt.core.part import reference_tensor, select_tracks
 from hybridfilt.core.precision import without_autocast
 from hybridfilt.core.settings import Values, check_count
 from hybridfilt.filters.engine import walks
-from hybridfilt.filters.engine.checks import check_call, check_rounding
+from hybridfilt.filters.engine.checks import check_belief, check_call, check_rounding
 from hybridfilt.filters.engine.priors import with_prior
 from hybridfilt.filters.engine.records import Record, any_failures, join_tracks, public, warn_of, with_unit_quaternion
 from hybridfilt.filters.engine.rows import as_measurements, with_sensor_rows
@@ -152,6 +152,7 @@ class Calls(Hooks):
             )
         if (count := 1 if state.tracks is None else state.tracks) != (tracks or 1):
             raise InputError(f"the state has {count} tracks, but the measurements have {tracks or 1}")
+        check_belief(self, state.belief, count)
         return state.belief
 
     def _series(self, measurements: Values, dt: Values, control: Values, lengths: Values) -> tuple[Series, int | None]:

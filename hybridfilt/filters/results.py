@@ -36,6 +36,12 @@ class State:
     belief: Any = field(repr=False)
     tracks: int | None
 
+    def __post_init__(self) -> None:
+        if not (self.tracks is None or isinstance(self.tracks, int)):
+            raise InputError(
+                "to make a State from a mean and a covariance, call filter.initial_state(mean, covariance)"
+            )
+
     def detach(self) -> "State":
         """The same state without its autograd history."""
         return State(tree_map(Tensor.detach, self.belief), self.tracks)

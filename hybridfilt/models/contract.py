@@ -12,7 +12,7 @@ from hybridfilt import native
 from hybridfilt.core.errors import FilterWarning, InputError
 from hybridfilt.core.gaussian import Gaussian
 from hybridfilt.core.layout import tree_leaves, tree_map
-from hybridfilt.core.overrides import holds_user_code, is_users
+from hybridfilt.core.overrides import is_users, may_mix_states
 from hybridfilt.models.dynamics.base import Dynamics
 from hybridfilt.models.functions import value_and_jacobian
 from hybridfilt.models.sensors.combined import members_of
@@ -73,8 +73,8 @@ def check_contract(
         linear: whether the filter needs both to be linear.
         trained: whether the result will carry a gradient.
     """
-    tries_dynamics = steps.moves is not False and holds_user_code(dynamics)
-    tries_sensor = steps.measures and holds_user_code(sensor)
+    tries_dynamics = steps.moves is not False and may_mix_states(dynamics)
+    tries_sensor = steps.measures and may_mix_states(sensor)
     if steps.dt.is_meta or not (tries_dynamics or tries_sensor):
         return
     with without_effects(dynamics, sensor):
@@ -94,7 +94,7 @@ def check_contract(
 
 def check_transitions(transitions: Transitions, steps: Steps, tracks: int) -> None:
     """As `check_contract`, for the switching of modes."""
-    if steps.moves is not False and holds_user_code(transitions):
+    if steps.moves is not False and may_mix_states(transitions):
         with without_effects(transitions):
             trial = _trial(Gaussian(steps.dt.new_zeros(1), steps.dt.new_ones(1, 1)), steps, tracks)[0]
             _check_batching(Subject("the transitions", lambda _, dt, control: transitions(dt, control), 2), trial)
@@ -127,7 +127,7 @@ def _has_own_jacobian(part: Dynamics | Sensor) -> bool:
 @contextlib.contextmanager
 def without_effects(*parts: nn.Module) -> Iterator[None]:
     """Leave no mark on the caller's random numbers, nor on whatever the parts count or remember as they run."""
-    if not any(map(holds_user_code, parts)):
+    if not any(map(may_mix_states, parts)):
         with torch.no_grad():
             yield
         return
@@ -163,9 +163,9 @@ def _check_batching(subject: Subject, trial: Trial) -> None:
     """Each state's result must not depend on the other states, nor on how many leading axes there are."""
     whole = subject.attempt(trial)
     if not isinstance(whole, Tensor):
-        one_state = tree_map(lambda leaf: leaf[0, 0], trial)
+        fewer_axes = tree_map(lambda leaf: leaf[0, 0], trial), tree_map(lambda leaf: leaf[0], trial)
         one_step = tree_map(lambda leaf: leaf[:1], trial)._replace(state=trial.state)
-        if subject.attempt(one_step) is None and isinstance(subject.attempt(one_state), Tensor):
+        if subject.attempt(one_step) is None and any(isinstance(subject.attempt(few), Tensor) for few in fewer_axes):
             raise _unbatched(subject)
         return
     whole = whole.to(trial.state.dtype)
@@ -181,18 +181,26 @@ def _check_batching(subject: Subject, trial: Trial) -> None:
             raise _unbatched(subject) from None
 
     whole = spread(whole, batch)
-    last_changed = torch.cat([trial.state[:, :-1], trial.state.flip(0)[:, -1:]], 1)
     cases: list[tuple[Trial, Callable[[Tensor], Tensor], Tensor]] = [
         (tree_map(lambda leaf: leaf[-1:], trial), lambda result: result, whole[-1:]),
         (tree_map(lambda leaf: leaf[-1], trial), lambda result: result, whole[-1]),
         (tree_map(lambda leaf: leaf[None], trial), lambda result: result, whole[None]),
     ]
     if batch[1] > 1:
-        cases.append((trial._replace(state=last_changed), lambda result: result[:, :-1], whole[:, :-1]))
+        cases.append((_with_track_as(trial, -1, 0), lambda result: result[:, :-1], whole[:, :-1]))
+        cases.append((_with_track_as(trial, 0, -1), lambda result: result[:, 1:], whole[:, 1:]))
     for case, select, expected in cases:
         result = subject.attempt(case)
         if result is not None and not _agree(expected, select(spread(result, case.state.shape[:-1])), tolerance):
             raise _unbatched(subject)
+
+
+def _with_track_as(trial: Trial, track: int, other: int) -> Trial:
+    """``trial`` with the arguments of the ``other`` track in place of those of ``track``."""
+    changed = tree_map(Tensor.clone, trial)
+    for leaf in tree_leaves(changed):
+        leaf[:, track] = leaf[:, other]
+    return changed
 
 
 def _unbatched(subject: Subject) -> InputError:

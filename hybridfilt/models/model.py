@@ -103,7 +103,7 @@ class Model(Part):
     ) -> Simulation:
         """Draw states and measurements. Without ``tracks`` there is one track, and no axis for it."""
         count = 1 if tracks is None else check_count(tracks, "tracks")
-        check_settings(self, count)
+        check_settings(self, count, native.interference() is None and not torch.compiler.is_compiling())
         inputs = validated(lay_out(dt, control, (count, check_count(steps, "steps")), self.prior_mean))
         if inputs.control is not None:
             check_width(self, len(inputs.control))

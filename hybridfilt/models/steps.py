@@ -76,7 +76,10 @@ def lay_out(dt: Values, control: Values, shape: tuple[int, ...], like: Tensor) -
         if not 0 <= dt < float("inf"):
             raise InputError(f"dt must be finite and not negative; got {dt}")
         moves = bool(dt > 0)
-    lengths = arranged(as_tensor(dt, "dt", like), "dt", (), shape).unsqueeze(0)
+    lengths = as_tensor(dt, "dt", like)
+    if lengths.shape[1:] == (1,) and hasattr(dt, "to_numpy"):  # a table's rows are steps, never tracks
+        lengths = lengths[:, 0]
+    lengths = arranged(lengths, "dt", (), shape).unsqueeze(0)
     if control is None:
         return Steps(lengths, None, moves=moves)
     inputs = torch.atleast_1d(as_tensor(control, "control", like))

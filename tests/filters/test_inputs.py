@@ -62,6 +62,12 @@ def test_a_column_of_steps_or_of_inputs_has_one_for_each_row():
     close(result.mean[:, 0], [1.0, 1.0, 5.0])
 
 
+def test_a_table_of_steps_has_one_for_each_row_even_with_as_many_tracks():
+    estimator = hf.KalmanFilter(unit_model(offset=[1.0]))
+    result = estimator(np.full((3, 3, 1), math.nan), dt=pd.DataFrame({"dt": [1.0, 0.0, 1.0]}))
+    close(result.mean[..., 0], [1.0, 1.0, 2.0])
+
+
 SECONDS = np.array([1, 2], dtype="timedelta64[s]")
 DURATIONS = [SECONDS, SECONDS[0], list(SECONDS), pd.Series(SECONDS), pd.Timedelta(1, "s"), datetime.timedelta(1)]
 
@@ -70,9 +76,11 @@ DURATIONS = [SECONDS, SECONDS[0], list(SECONDS), pd.Series(SECONDS), pd.Timedelt
 def test_a_duration_is_refused_as_its_unit_is_unknown(dt):
     with pytest.raises(hf.InputError, match="dates or durations"):
         plane()(np.zeros((2, 2)), dt=dt)
+    with pytest.raises(hf.InputError, match="dates or durations"):
+        plane()(np.zeros((2, 2)), horizon=1, horizon_dt=dt)
 
 
-@pytest.mark.parametrize("rows", [np.ones((2, 2), complex), [["1", "2"]], np.ones(2), np.ones((2, 3)), [[1, 2], [3]]])
+@pytest.mark.parametrize("rows", [np.ones((2, 2), complex), [["1", "2"]], [None], np.ones(2), [[1, 2], [3]]])
 def test_what_is_no_table_of_real_numbers_is_refused(rows):
     with pytest.raises(hf.InputError, match="measurements"):
         plane()(rows)
@@ -108,6 +116,18 @@ def test_a_flat_control_as_long_as_the_track_is_not_guessed():
 def test_a_third_axis_of_a_setting_is_not_taken_for_time():
     with pytest.raises(hf.InputError, match="3 tracks, but the batch has 1; for one value a row"):
         hf.KalmanFilter(unit_model(sensor_noise=np.ones((3, 1, 1))))(ROWS)
+
+
+def test_a_state_of_another_filter_is_refused():
+    own, model = plane().step([0.0, 0.0]).state, plane().model
+    others = [hf.KalmanFilter(unit_model()), hf.DiffuseKalmanFilter(model), hf.noise_bank(plane())]
+    for state in (*(other.initial_state() for other in others), hf.FixedLagSmoother(plane(), 1).step([0, 0]).state):
+        with pytest.raises(hf.InputError, match="another kind of filter or model"):
+            plane().forecast(state, 1)
+    with pytest.raises(hf.InputError, match=r"move it with state\.to"):
+        plane().float().predict(own)
+    with pytest.raises(hf.InputError, match="initial_state"):
+        hf.State(torch.zeros(4), torch.eye(4))
 
 
 def test_a_control_matrix_and_a_selector_each_read_their_part_of_the_control():

@@ -66,6 +66,14 @@ def test_a_parameter_that_an_optimiser_takes_below_zero_is_named():
         estimator(ROWS)
 
 
+def test_a_variance_that_goes_negative_behind_torchs_back_is_named():
+    noise = torch.ones(1, dtype=torch.float64)
+    estimator = hf.KalmanFilter(unit_model(sensor_noise=noise))
+    noise.numpy()[0] = -0.1
+    with pytest.raises(hf.InputError, match="negative variance"):
+        estimator(ROWS)
+
+
 def test_a_float32_filter_keeps_its_precision_under_autocast():
     model = hf.Model(hf.ConstantVelocity(1, 0.01), hf.PositionSensor(1, 0.01), ([999, 1], 1.0))
     estimator, rows = hf.KalmanFilter(model).float(), 1000 + torch.arange(5.0)[:, None]

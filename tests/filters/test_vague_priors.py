@@ -76,6 +76,14 @@ def test_a_vague_start_is_noticed_after_the_first_call_too():
         estimator(rows)
 
 
+def test_float32_says_that_it_cannot_hold_centimetres_in_map_coordinates():
+    estimator = hf.KalmanFilter(hf.Model(hf.ConstantVelocity(1, 1e-4), hf.PositionSensor(1, 1e-4), ([5e6, 0], 0.01)))
+    with warnings.catch_warnings(action="error"):
+        estimator([[5e6 + 0.1]])
+    with pytest.warns(hf.FilterWarning, match="move the origin"):
+        estimator.float()([[5e6 + 0.1]])
+
+
 @on_both_paths({"diffuse": hf.DiffuseKalmanFilter})
 @pytest.mark.parametrize("variances", [[math.inf] * 5, [math.inf, math.inf, 0.1, 0.2, 1e12]])
 def test_a_diffuse_start_is_exact(build, path, variances):

@@ -60,6 +60,10 @@ def test_each_state_of_a_batch_takes_its_own_step(shape):
     torch.testing.assert_close(moved, torch.stack([1 + dt, torch.ones_like(dt)], -1))
 
 
+def test_a_state_of_whole_numbers_does_not_round_the_step():
+    close(hf.ConstantVelocity(1, 0.1)(torch.tensor([1, 1]), 0.5).double(), [1.5, 1.0])
+
+
 @pytest.mark.parametrize("name", ["piecewise", "hybrid"])
 def test_compiled_dynamics_take_steps_of_changing_length(name):
     torch.compiler.reset()

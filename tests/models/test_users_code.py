@@ -30,6 +30,8 @@ FOR_ONE_VECTOR = {
     "unpacking": {"dynamics": lambda x: torch.stack([sum(x), list(x)[1]])},
     "norm": {"dynamics": lambda x: x / x.norm()},
     "mean": {"dynamics": lambda x: x - x.mean()},
+    "column": {"dynamics": lambda x: torch.stack([x[:, 0] + x[:, 1], x[:, 1]], 1)},
+    "layer": {"dynamics": torch.nn.Softmax(0)},
     "flip": {"dynamics": lambda x: x.flip(0)},
     "product from the left": {"dynamics": lambda x: MATRIX @ x},
     "sensor's slice": {"sensor": lambda x: x[:1]},
@@ -46,6 +48,14 @@ def test_a_function_of_one_vector_is_refused(parts, kind, tracks):
         kind(model_with(**parts))([ROWS] * tracks)
 
 
+@pytest.mark.parametrize("function", [lambda x, dt: x + dt[..., :1, :], lambda x: x - x.mean(-2, keepdim=True)])
+def test_a_function_that_mixes_tracks_is_refused_as_soon_as_there_are_several(function):
+    estimator = hf.CubatureFilter(model_with(function))
+    estimator(ROWS)
+    with pytest.raises(hf.InputError, match="leading axes"):
+        estimator([ROWS] * 2, dt=[[1.0], [2.0]])
+
+
 def in_place(state):
     state[..., 0] += state[..., 1]
     return state
@@ -58,6 +68,11 @@ def spoiling(state):
 @pytest.mark.parametrize("kind", [hf.ExtendedKalmanFilter, hf.CubatureFilter])
 def test_a_function_may_change_its_state_in_place(kind):
     close(kind(model_with(in_place, spoiling)).smooth(ROWS).mean, kalman().smooth(ROWS).mean)
+
+
+def test_a_network_may_change_its_input_in_place():
+    network = torch.nn.Sequential(torch.nn.ReLU(inplace=True), hf.MLP(2, 2, 2, spread=0.0))
+    close(hf.HybridDynamics(hf.ConstantVelocity(1, 0.1), network)(-torch.ones(2, dtype=torch.float64)), [-2.0, -1.0])
 
 
 def test_a_function_may_not_change_its_step_in_place():
@@ -180,6 +195,16 @@ def test_each_member_of_a_bank_runs_as_itself():
     evidence = torch.stack([member(ROWS).log_likelihood.sum() for member in members])
     assert abs(evidence[0] - evidence[1]) > 1
     close(hf.IMM(members, transitions=1.0)(ROWS).mode_probabilities[-1], evidence.softmax(0))
+
+
+def test_a_member_that_is_changed_later_runs_as_itself():
+    model = model_with(torch.sin)
+    members = [hf.UnscentedFilter(model) for _ in range(3)]
+    bank = hf.IMM(members, transitions=1.0)
+    bank(ROWS)
+    members[1].model, members[2].alpha = model_with(torch.cos), 0.3
+    evidence = torch.stack([member(ROWS).log_likelihood.sum() for member in members])
+    close(bank(ROWS).mode_probabilities[-1], evidence.softmax(0))
 
 
 def test_a_subclass_predicts_once_a_step_and_only_where_time_passes():

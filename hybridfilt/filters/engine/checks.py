@@ -1,12 +1,14 @@
 """What is checked before a filter runs: its settings at every call, and its user's code once."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import nn
 
 from hybridfilt import native
+from hybridfilt.core.errors import InputError
+from hybridfilt.core.layout import tree_leaves
 from hybridfilt.core.overrides import code_of
 from hybridfilt.core.upkeep import check_settings
 from hybridfilt.filters.engine.series import can_inspect
@@ -30,12 +32,41 @@ def check_call(estimator: Hooks, steps: Steps, tracks: int, length: int) -> bool
     estimator._refresh(tracks * length)
     width = None if steps.control is None else steps.control.shape[0]
     given = (steps.sensor_matrix is None, steps.sensor_noise is None)
-    kind = (code_of(estimator), width, given, steps.moves is False, steps.measures, torch.is_grad_enabled())
+    apart = (tracks > 1, *(leaf is not None and leaf.shape[-1] > 1 for leaf in steps[:2]))  # what differs by track
+    kind = (code_of(estimator), width, given, apart, steps.moves is False, steps.measures, torch.is_grad_enabled())
     if kind not in estimator._runner.contract_checked:
         check_width(estimator, width or 0)
         _check_users_code(estimator, steps if steps.batch_rank == 2 else steps.with_axis(), tracks)
         estimator._runner.contract_checked.add(kind)
     return True
+
+
+def check_belief(estimator: Hooks, belief: Any, tracks: int) -> None:
+    """Once for each form, raise an error if ``belief`` is not of the kind that this Gaussian filter carries."""
+    if not estimator._is_gaussian or torch.compiler.is_compiling():
+        return
+    given = _form_of(belief)
+    if given not in estimator._runner.contract_checked:
+        own = _form_of(estimator._initial(tracks))
+        if own.shape != given.shape or not all(hasattr(belief, name) for name in getattr(own.kind, "_fields", ())):
+            raise InputError(
+                "the state comes from another kind of filter or model; "
+                "to go on from its estimate, call initial_state(mean, covariance)"
+            )
+        if own.place != given.place:
+            raise InputError(f"the state is in {given.place}, but the filter in {own.place}; move it with state.to")
+        estimator._runner.contract_checked.add(given)
+
+
+class _Form(NamedTuple):
+    kind: type
+    shape: tuple[int, ...]  # of the mean, for one track
+    place: str
+
+
+def _form_of(belief: Any) -> _Form:
+    mean = tree_leaves(belief)[0]
+    return _Form(type(belief), mean.shape[:-1], f"{mean.dtype} on {mean.device}")
 
 
 def check_rounding(estimator: Hooks, belief: Any, steps: Steps, smoothing: bool, from_prior: bool) -> None:

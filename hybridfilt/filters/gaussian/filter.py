@@ -22,7 +22,7 @@ from hybridfilt.filters.gaussian.mappings import AffineMapping, Mapping
 from hybridfilt.filters.gaussian.parts import dynamics_mapping, sensor_mapping
 from hybridfilt.filters.gaussian.projections import CUBATURE, Projection, linearized
 from hybridfilt.filters.gaussian.relinearization import relinearized
-from hybridfilt.filters.gaussian.rounding import warn_if_too_vague
+from hybridfilt.filters.gaussian.rounding import warn_if_too_far, warn_if_too_vague
 from hybridfilt.filters.gaussian.sampling import draw_paths
 from hybridfilt.filters.gaussian.smoother import Reversal, smooth
 from hybridfilt.models.contract import without_effects
@@ -112,22 +112,21 @@ class GaussianFilter(Filter):
         return epsilon
 
     def _check_rounding(self, belief: Any, steps: Steps, smoothing: bool) -> None:
-        if (size := self.model.dynamics.state_size) == 1:
-            return
+        size = self.model.dynamics.state_size
         with without_effects(self.model):
             start = GaussianFilter._initial(self, belief.mean.shape[-1]) if self.model.dynamics.lags > 1 else belief
             mean, covariance = start.mean[:size], start.covariance[:size, :size]
             try:
                 motion, sensor = GaussianFilter._dynamics(self, steps), GaussianFilter._sensor(self, steps)
                 moved, added = project(motion, Gaussian(mean, covariance)), motion.noise_at(mean)
-                spread, floor = (
-                    project(sensor, Gaussian(moved.mean, own)).covariance(sensor.noise_at(moved.mean))
-                    for own in (moved.covariance(added), added)
-                )
+                seen = [project(sensor, Gaussian(moved.mean, own)) for own in (moved.covariance(added), added)]
+                spread, floor = (each.covariance(sensor.noise_at(moved.mean)) for each in seen)
             except Exception:  # a user's function need not take these points; the filter will raise its own errors
                 return
         name = f"the {'smoother of the ' * smoothing}{type(self).__name__}"
-        warn_if_too_vague(name, spread, floor, self._resolution(torch.finfo(mean.dtype).eps, smoothing))
+        warn_if_too_far(seen[1].mean, floor)
+        if size > 1:
+            warn_if_too_vague(name, spread, floor, self._resolution(torch.finfo(mean.dtype).eps, smoothing))
 
     def _project(self, belief: Any, mapping: Mapping) -> Projection:
         return linearized(mapping, belief.mean, belief.covariance)

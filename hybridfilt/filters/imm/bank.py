@@ -86,11 +86,20 @@ class IMM(Filter):
         if any(member.quaternion != self.quaternion for member in members):
             raise InputError("either all members of a bank or none have a quaternion, and then by the same names")
         _warn_of_strangers(members, modes)
-        self._groups = [
-            list(run) for _, run in itertools.groupby(range(len(members)), lambda index: members[index]._kind())
-        ]
-        self._same_dynamics = _first_equal([(member.model.dynamics, member._kind()) for member in members])
-        self._same_sensor = _first_equal([(member.model.sensor, member._kind()) for member in members])
+        self._arrange()
+
+    def _sharing(self) -> tuple[list[list[int]], list[int], list[int]]:
+        """The runs of members of one kind; and for each member, the first with its dynamics and with its sensor."""
+        members = [self._member(index) for index in range(len(self.members))]
+        kinds = [member._kind() for member in members]
+        return (
+            [list(run) for _, run in itertools.groupby(range(len(members)), kinds.__getitem__)],
+            _first_equal([(member.model.dynamics, kind) for member, kind in zip(members, kinds, strict=True)]),
+            _first_equal([(member.model.sensor, kind) for member, kind in zip(members, kinds, strict=True)]),
+        )
+
+    def _arrange(self) -> None:
+        self._groups, self._same_dynamics, self._same_sensor = self._sharing()
         components = [leader._components() for leader in self._leaders()]
         angles: set[Hashable] = {
             label
@@ -99,7 +108,7 @@ class IMM(Filter):
             if (label if isinstance(label, str) else label[0]) in self.angles  # type: ignore[index]
         }
         self._union = Union(components, [len(group) for group in self._groups], self.names, angles)
-        self._follow(members[0])
+        self._follow(self.members[0])
 
     def smooth(
         self,
@@ -117,6 +126,9 @@ class IMM(Filter):
         return ModeEstimate(**self._on_sequence(type(self)._smooth, given, smoothing=True))
 
     def _refresh(self, track_steps: int) -> None:
+        if self._sharing() != (self._groups, self._same_dynamics, self._same_sensor):  # a member has been changed
+            with torch.inference_mode(False):
+                self._arrange()
         for leader in self._leaders():
             leader._refresh(track_steps)
 

@@ -68,6 +68,8 @@ class Dynamics(NoisyPart):
         another step.
         """
         dt = self._given_or_one(dt)
+        if not state.is_floating_point():  # or dt would be rounded to a whole number
+            state = state.to(reference_tensor(self).dtype)
         if state.shape[-1] != self.state_size:
             cure = "; state_from makes it from recent rows" if self.lags > 1 else ""
             raise InputError(f"the state must have {self.state_size} components; got shape {tuple(state.shape)}{cure}")

@@ -80,7 +80,7 @@ class HybridDynamics(Augmented):
             history = state.unflatten(-1, (self.lags, self.size))
             return call(self.encoder, self._encoder_keywords, history, dt=dt, control=control)
         if control is None:
-            return state
+            return state.clone()  # which a first layer may change in place
         batch = torch.broadcast_shapes(state.shape[:-1], control.shape[:-1])
         return torch.cat([state.expand(*batch, -1), control.expand(*batch, -1)], -1)
 
