@@ -58,12 +58,17 @@ def test_unit_model(build):
 
 def test_no_noise_at_all(build):
     estimator = build(unit_model(noise=0.0, sensor_noise=0.0))
+    if build is EXACT["proper_diffuse"]:  # an exact measurement of the start has infinite information
+        with pytest.warns(hf.FilterWarning):
+            assert estimator([[1.0]]).failed.all()
+        return
     for result in (estimator([[1.0]] * 3), estimator.smooth([[1.0]] * 3)):
         close(result.mean, 1.0)
         close(result.covariance, 0.0)
         assert result.log_likelihood.isfinite().all()
 
 
+@pytest.mark.filterwarnings("ignore:the prior's variance")
 @pytest.mark.parametrize(("verb", "time"), [("forward", 2), ("smooth", 0)])
 def test_vague_prior_in_float32(build, verb, time):
     if verb == "smooth" and build is EXACT["mixed_twin_imm"]:

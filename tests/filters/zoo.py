@@ -4,6 +4,10 @@ import pytest
 import torch
 
 import hybridfilt as hf
+from hybridfilt.learning.tracking.forecasts import Forecasts
+from hybridfilt.learning.tracking.screens import Gate
+from hybridfilt.learning.tracking.spread import Spread
+from hybridfilt.learning.tracking.starts import StartAtPosition
 
 
 class Advance(torch.nn.Module):
@@ -43,6 +47,14 @@ def uncertainty(model, scale=0.1):
     return hf.Uncertainty(torch.full((size, 1), scale), torch.full((1, size), scale))
 
 
+def tracker(model):
+    """Put together as `fit` does it, with nothing fitted."""
+    size, inputs = model.sensor.size, model.dynamics._control_width()
+    forecasts = Forecasts(2, 2.0, Spread([1.0] * size, 1.0), None, False)
+    parts = {"start": StartAtPosition(), "screen": Gate(size), "forecasts": forecasts}
+    return hf.Tracker(hf.KalmanFilter(model), hf.APBM(hybrid(model, lags=1)), inputs=inputs, **parts)
+
+
 # On a linear model each of these is the Kalman filter.
 EXACT = {
     "kalman": hf.KalmanFilter,
@@ -73,6 +85,7 @@ GAUSSIAN = {name: EXACT[name] for name in ("kalman", "extended", "unscented", "c
     "mafimme": lambda model: hf.mafimme(hf.RobustFilter(model, uncertainty(model))),
     "noise_bank": lambda model: hf.noise_bank(hf.CubatureFilter(as_functions(model)), (1, 9)),
     "imm_with_apbm": lambda model: hf.IMM([hf.KalmanFilter(model), hf.APBM(hybrid(model))]),
+    "tracker": tracker,
 }
 
 PARTICLE = {

@@ -117,14 +117,16 @@ class DiffuseKalmanFilter(Filter):
         slope = slope * (slope.abs() > torch.finfo(slope.dtype).tiny ** 0.5)  # it fades, and denormals are slow
 
         evidence = transpose(matmul(whitening.matrix, effect))
-        root, pull, nis = self._informed(belief.root, evidence, matvec(whitening.matrix, residual))
+        surprise = matvec(whitening.matrix, residual)
+        root, pull, nis = self._informed(belief.root, evidence, surprise)
         inverse = _inverse(root)
         shift = matvec(transpose(inverse), pull)
         mean = wrap(belief.mean + matvec(gain, residual) + matvec(slope, shift), frame.dynamics.angles)
         log_likelihood = whitening.log_normalizer() - nis / 2 + _log_volume(belief.root) - _log_volume(root)
 
         exact = (whitening.scales == 0) & (effect != 0).any(1)
-        extras = {"failed": (exact if reading.observed is None else exact & (reading.observed > 0)).any(0)}
+        exact = exact if reading.observed is None else exact & (reading.observed > 0)
+        extras = {"failed": (exact | surprise.square().isinf()).any(0)}
         if frame.steps.details:
             through_start = matmul(matmul(slope, linalg.gram(transpose(inverse) * _closed(root))), evidence)
             before = self._report(belief)
