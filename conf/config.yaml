@@ -17,6 +17,10 @@ job:
   summary: ""       # one line for --help
   takes_file: true  # false for a study, which simulates its data
   takes_parts: false  # true for a job that takes physics, sensor, network and filter
+  trains: true      # false for a job with no epochs, which refuses trainer.max_epochs and its like
+  unused: []        # common keys that have no effect in this job, and are refused
+  unused_with_file: []
+  unused_without_file: []
 
 # Each is a name from its group, or {_target_: ...}; null is the job's own choice.
 physics: null
@@ -25,11 +29,11 @@ filter: null
 
 horizon: 5          # rows to forecast ahead
 fit_fraction: 0.5   # the leading share of each track that may tune settings; scores come from the rest
-seed: 0             # unless it is given, job n of a sweep adds n
+seed: 0             # the same in all jobs of a sweep, unless it is swept
 runs: null          # studies: the number of simulated runs
 variant: null       # studies: the setting
 chunk_size: null    # the most runs or tracks to work on at once; null is all that fit
-objective: null     # METHOD.METRIC for a sweeper to minimise, or -METHOD.METRIC; null is the job's own choice
+objective: null     # METHOD.METRIC for a sweeper to minimise, or -METHOD.METRIC; null is a validation score
 overwrite: false    # replace an earlier run in the same folder
 resume: false       # continue an interrupted run in the same folder
 

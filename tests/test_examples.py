@@ -2,7 +2,6 @@
 
 import json
 import runpy
-import sys
 from pathlib import Path
 
 import pytest
@@ -26,14 +25,11 @@ def test_mpc_steers_a_vehicle_through_a_loaded_model(run_command):
     assert learned < min(0.1, guessed / 2)
 
 
-def test_the_tanks_learn_what_their_physics_misses(run_command, shared_data, monkeypatch):
+def test_the_tanks_learn_what_their_physics_misses(run_command, shared_data):
     data, code = shared_data / "tanks" / "cascaded_tanks_dataBenchmark.csv", EXAMPLES / "tanks"
-    options = ["horizon=32", "held_out=0.25", "training.physics_epochs=1", "training.epochs=3"]
+    options = ["training.physics_epochs=2", "training.epochs=2"]
     folder = run_command(data, "--config-dir", code, "experiment=tanks", f"code={code}", *options)
     metrics = json.loads((folder / "metrics.json").read_text())
-    assert metrics["hybrid"]["forecast_rmse"] < 0.8 * metrics["physics_tuned"]["forecast_rmse"]
+    assert metrics["hybrid"]["simulation_rmse"] < min(0.25, 0.8 * metrics["physics_tuned"]["simulation_rmse"])
     with pytest.raises(hf.InputError, match="your own Tanks"):
         hf.load(folder / "model.safetensors")
-    monkeypatch.setattr(sys, "path", [str(code), *sys.path])
-    simulation_error = runpy.run_path(str(code / "simulate.py"))["simulation_error"]
-    assert simulation_error(folder / "model.safetensors", data, "Est") < 0.5

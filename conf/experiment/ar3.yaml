@@ -3,6 +3,8 @@ job:
   function: hybridfilt.experiments.studies.ar3.run
   summary: APBM, AG-APBM and AP-APBM on a third-order autoregression
   takes_file: false
+  trains: false
+  unused: [horizon, fit_fraction]
 variant: long_memory      # long_memory, printed or kicked
 runs: 200
 steps: 500

@@ -3,6 +3,8 @@ job:
   function: hybridfilt.experiments.studies.ball.run
   summary: A particle filter that learns a ball's noise levels, beside an IMM; variant is known, mistuned or soccer
   takes_file: false
+  trains: false
+  unused: [horizon, fit_fraction]
 variant: mistuned
 runs: 40
 steps: null                       # of a run: 40, and 80 for soccer

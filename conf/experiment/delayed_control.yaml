@@ -3,6 +3,8 @@ job:
   function: hybridfilt.experiments.studies.delayed_control.run
   summary: APBM, AG-APBM and AP-APBM on a target under delayed feedback
   takes_file: false
+  trains: false
+  unused: [horizon, fit_fraction]
 runs: 200
 steps: 500
 methods: null             # a list, to run only these beside physics

@@ -2,6 +2,9 @@
 job:
   function: hybridfilt.experiments.studies.noisy_sensor.run
   summary: MAFIMME and the noise bank under a sensor with bad spells; with a file, 3-step prediction on that track
+  trains: false
+  unused_with_file: [runs, steps, levels]
+  unused_without_file: [horizon, fit_fraction, bursts, data]
 runs: 500                                 # without a file
 steps: 100                                # without a file
 levels: [1, 5, 10, 20, 30, 50, 75, 100]   # without a file: each step's variance is uniform from 1 to this

@@ -5,6 +5,9 @@ job:
   function: hybridfilt.experiments.jobs.track.run
   summary: Filter and forecast tracks, learning their dynamics online (the default)
   takes_parts: true
+  trains: false
+  unused: [chunk_size]
+  unused_without_file: [data]
 lead: null              # in place of horizon, a fixed time to forecast ahead
 prior:                  # the state at a track's first row; null starts from its first measurements
   mean: null

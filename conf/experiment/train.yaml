@@ -3,6 +3,8 @@ job:
   function: hybridfilt.experiments.jobs.train.run
   summary: Train one hybrid model on many tracks, and score it on tracks that it never saw
   takes_parts: true
+  unused: [fit_fraction, chunk_size]
+  unused_with_file: [simulation]
 
 data:
   test: null        # a second file, to simulate from its inputs and its first `warm_up` measurements
@@ -25,6 +27,7 @@ prior:              # the state at a track's first row; null is a vague belief t
 encoder: null       # {_target_: ...}; null standardises the state and the inputs
 decoder: null       # {_target_: ...}; null makes the output an acceleration, or else a rate of change
 hidden: null        # the widths of the built-in network's layers; null is [32], or [16] for a simulation
+activation: null    # of those layers: tanh, relu or silu; null is tanh
 hidden_states: 0    # further states, which only the network drives and reads
 lags: 1             # how many states the network sees
 memory: 0           # above 0, the network is a GRU with this many components of memory
@@ -35,7 +38,8 @@ freeze: []          # what to leave as it is, such as sensor.noise, physics.* or
 
 training:
   loss: forecast    # forecast: the errors 1 to `horizon` rows ahead; likelihood: the filter's own; or simulation
-  optimizer: auto   # adam or levenberg_marquardt; auto takes the second for simulations and state-space models
+  optimizer: auto   # adam, levenberg_marquardt or {_target_: ...}; auto takes the second for simulations and state-space models
+  schedule: cosine  # of the learning rates: cosine, constant or {_target_: ...}
   filter: cubature  # a name from the group filter, which the key filter also sets
   window: null      # the rows that a gradient reaches back; null is 12, or for a simulation as many as help
   batch: 64         # windows in a step

@@ -9,6 +9,7 @@ A job is one function and one file. ``conf/experiment/drift.yaml`` makes ``hybri
       function: hybridfilt.experiments.studies.drift.run
       summary: What it does, in a line for --help
       takes_file: false                 # a study; leave it out for a job on the user's data
+      unused: [horizon, fit_fraction]   # common keys that have no effect here, and are refused
     runs: 200                           # defaults for the keys of conf/config.yaml, and any keys of its own
     method:
       lags: 5                           # so that `-m experiment=drift method.lags=1,3,5` works
@@ -55,6 +56,7 @@ from typing import Any, SupportsFloat, TypeVar
 
 import torch
 from lightning.pytorch import Trainer
+from lightning.pytorch.loggers import Logger
 from omegaconf import DictConfig
 from torch import Tensor
 
@@ -62,9 +64,8 @@ from hybridfilt.core.gaussian import generator_for
 from hybridfilt.data import Tracks, read_tracks
 from hybridfilt.experiments import processes
 from hybridfilt.experiments.cli import terminal
-from hybridfilt.experiments.report.events import EventLog
 from hybridfilt.experiments.report.page import Section
-from hybridfilt.experiments.settings import plain
+from hybridfilt.experiments.settings import is_within, plain
 from hybridfilt.experiments.tasks import Task, TaskResult, run_tasks
 from hybridfilt.experiments.trainer import make_trainer
 from hybridfilt.filters.engine import progress
@@ -85,8 +86,8 @@ class Outcome:
         tracks: The tracks that ``states`` describes, if they are not ``context.tracks``.
         files: Further results, as ``{"model.safetensors": lambda path: save(model, path)}``.
         series: Curves for TensorBoard, each ``(steps,)``. Long ones are thinned.
-        objective: The ``"method.metric"`` for a sweeper to minimise; ``"-method.metric"`` if more is better.
-            By default the first metric of the first method. The key ``objective`` overrides it.
+        objective: The ``"method.metric"`` for a sweeper to minimise; ``"-method.metric"`` if more is better. It is
+            never a test error. By default the first metric of the first method. The key ``objective`` wins.
     """
 
     answer: str
@@ -106,12 +107,23 @@ class Context:
         generator: A CPU generator seeded with ``seed``, the same in every process. Torch's global generator is
             seeded too, for the initial weights of layers.
         device: Where this process computes.
+        dtype: What ``trainer.precision`` asks for.
+        resumes_first_format: Whether the run began under the first format of run.json.
         rank: This process's number, from 0.
         world_size: The number of processes.
     """
 
-    def __init__(self, config: DictConfig, workspace: Path, events: EventLog | None, device: torch.device) -> None:
-        self._config, self._workspace, self._events = config, workspace, events
+    def __init__(
+        self,
+        config: DictConfig,
+        workspace: Path,
+        loggers: Sequence[Logger],
+        device: torch.device,
+        resumes_first_format: bool = False,
+    ) -> None:
+        self._config, self._workspace, self._loggers = config, workspace, loggers
+        self.resumes_first_format = resumes_first_format
+        self.dtype = torch.float32 if str(config.trainer.get("precision")).startswith("32") else torch.float64
         self.generator = torch.Generator().manual_seed(config.seed)
         self.device = device
         self.rank, self.world_size = processes.rank(), processes.world_size()
@@ -129,8 +141,8 @@ class Context:
         return tracks
 
     def is_given(self, key: str) -> bool:
-        """Whether the command line sets ``key``, or any key below it."""
-        return any(typed == key or typed.startswith(f"{key}.") for typed in self._config.job.get("given", ()))
+        """Whether the user sets ``key``, or any key below it."""
+        return any(is_within(given, key) for given in self._config.job.get("given", ()))
 
     def new_generator(self, *key: int | str) -> torch.Generator:
         """A CPU generator that depends on ``seed`` and ``key`` alone, such as ``new_generator("noise", run)``."""
@@ -158,12 +170,12 @@ class Context:
     def trainer(self, name: str = "fit", **defaults: Any) -> Trainer:
         """A new Lightning Trainer with the run's devices, progress bar and TensorBoard log (``self.log`` works).
 
-        ``defaults`` are Trainer arguments, and the user's ``trainer.*`` win over them; ``callbacks`` are added to the
-        standard ones. ``fit`` saves ``NAME.ckpt`` after each epoch, and continues from it under ``resume=true``, so
+        ``defaults`` are Trainer arguments, and the user's ``trainer.*`` win over them.
+        ``fit`` saves ``NAME.ckpt`` after each epoch, and continues from it under ``resume=true``, so
         give each stage its own name, and keep its state in parameters, buffers or ``on_save_checkpoint``. Pass
         ``enable_checkpointing=False`` for a stage too short to need that. Inference mode is off.
         """
-        return make_trainer(self._config, self._workspace / f"{name}.ckpt", self._events, self.generator, defaults)
+        return make_trainer(self._config, self._workspace / f"{name}.ckpt", self._loggers, self.generator, defaults)
 
     def share(self, count: int) -> Tensor:
         """This process's part of ``arange(count)``: consecutive indices, perhaps none."""

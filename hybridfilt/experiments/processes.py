@@ -1,13 +1,15 @@
 """Starts and connects the processes of a distributed run, and passes values among them.
 
 Lightning would start them at a Trainer's first use, by repeating the command line. That repeats a whole sweep, and
-gives each process its own dated folder. Here rank 0 starts :mod:`~hybridfilt.experiments.cli.worker` with the finished
+gives each process its own dated folder. torch's ``spawn`` runs the caller's main script again, and does not work within
+a joblib worker. So here rank 0 starts :mod:`~hybridfilt.experiments.cli.worker` with the finished
 settings, and Lightning finds the group already there.
 """
 
 import contextlib
 import os
 import pickle
+import socket
 import subprocess
 import sys
 import tempfile
@@ -89,7 +91,9 @@ def with_workers(device: torch.device, size: int, orders: Any) -> Iterator[None]
     """Be rank 0 of ``size`` processes on this machine. The others get ``orders``, and do not outlive the block."""
     threads = torch.get_num_threads()
     shared = {"LOCAL_RANK": "0", "OMP_NUM_THREADS": str(max(1, threads // size))}
-    shared["GLOO_SOCKET_IFNAME"] = os.environ.get("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    loopbacks = [name for _, name in socket.if_nameindex() if name in ("lo", "lo0")]
+    if loopbacks and "GLOO_SOCKET_IFNAME" not in os.environ:  # else Gloo goes by the host's name
+        shared["GLOO_SOCKET_IFNAME"] = loopbacks[0]
     with tempfile.TemporaryDirectory(prefix="hybridfilt-") as name, env_override(shared):
         meeting = Path(name)
         (meeting / "orders").write_bytes(pickle.dumps(orders))

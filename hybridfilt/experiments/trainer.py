@@ -1,74 +1,78 @@
-"""Lightning's Trainer as the command uses it: quiet, with one progress bar, and checkpoints that hold no code."""
+"""Lightning's Trainer as the command uses it: with the user's callbacks and loggers, and checkpoints that resume."""
 
-import inspect
 import io
-import math
-from collections.abc import Mapping
+import sys
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningModule, Trainer
-from lightning.pytorch.callbacks import Checkpoint, ProgressBar
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint, ProgressBar, TQDMProgressBar
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from omegaconf import DictConfig
 
-from hybridfilt.core.errors import InputError, suggestion
+from hybridfilt.core.errors import InputError
 from hybridfilt.experiments.cli import terminal
-from hybridfilt.experiments.cli.folder import replacing
+from hybridfilt.experiments.cli.folder import FORMAT, replacing
 from hybridfilt.experiments.settings import plain
+from hybridfilt.experiments.users import make, make_all
 
 _DEFAULTS = {"enable_model_summary": False, "inference_mode": False, "log_every_n_steps": 1, "num_sanity_val_steps": 0}
-_RESERVED = ("callbacks", "plugins", "fast_dev_run", "limit_predict_batches")
+_TAKEN_APART = ("logger", "callbacks", "precision")  # a job converts its own model, and keeps its sums in float64
 
 
 def make_trainer(
-    config: DictConfig, checkpoint: Path, logger: Logger | None, generator: torch.Generator, defaults: Mapping[str, Any]
+    config: DictConfig,
+    checkpoint: Path,
+    loggers: Sequence[Logger],
+    generator: torch.Generator,
+    defaults: Mapping[str, Any],
 ) -> Trainer:
     """A Trainer from the job's ``defaults`` and the user's ``trainer.*``, which saves to ``checkpoint``."""
-    given = _user_arguments(config)
-    arguments = {**_DEFAULTS, "logger": logger or False, **defaults, **given}
-    arguments["callbacks"] = callbacks = list(arguments.get("callbacks", ()))
-    if (wanted := arguments.pop("enable_progress_bar", None)) is not False:
-        callbacks.append(Progress(checkpoint.stem, wanted))
+    given = {key: value for key, value in plain(config.trainer).items() if value is not None}
+    callbacks = make_all("trainer.callbacks", given.get("callbacks"), Callback, config.get("code"))
+    callbacks = [callback for callback in callbacks if _is_for(callback, checkpoint.stem)]
+    given = {key: value for key, value in given.items() if key not in _TAKEN_APART}
+    if isinstance(given.get("profiler"), dict):
+        given["profiler"] = make("trainer.profiler", given["profiler"], config.get("code"))
+    arguments = {**_DEFAULTS, "default_root_dir": checkpoint.parent, **defaults, **given}
+    has_own_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
+    if arguments.setdefault("enable_progress_bar", has_own_bar or sys.stderr.isatty()) and not has_own_bar:
+        callbacks.append(_Bar())
     if arguments.get("enable_checkpointing", True):
         callbacks.append(_SaveEachEpoch(checkpoint, generator))
     try:
         trainer = _ResumingTrainer(
-            **{"default_root_dir": checkpoint.parent, "plugins": [_PlainCheckpoints()], **arguments},
-            enable_progress_bar=wanted is not False,
+            **arguments, callbacks=callbacks, logger=list(loggers) or False, plugins=[_AtomicCheckpoints()]
         )
     except Exception as error:  # Lightning answers a bad argument with errors of many types
-        if given.get("accelerator") in ("gpu", "cuda", "mps") and not torch.accelerator.is_available():
+        if given.get("accelerator") in ("gpu", "cuda") and not torch.cuda.is_available():
             reason = f"trainer.accelerator={given['accelerator']}, but torch finds no GPU; use trainer.accelerator=cpu."
         else:
             reason = f"Lightning refuses the trainer settings {given}: {str(error).partition('. ')[0].rstrip('.')}."
         raise InputError(reason) from error
+    if trainer.strategy.root_device.type == "mps":
+        raise InputError("Fitting and scoring need float64, which mps does not have; use trainer.accelerator=cpu.")
     trainer.resume_from = checkpoint if config.resume and checkpoint.exists() else None
     return trainer
 
 
-def _user_arguments(config: DictConfig) -> dict[str, Any]:
-    parameters = inspect.signature(Trainer).parameters
-    given = {name: value for name, value in plain(config.trainer).items() if value is not None}
-    for name, value in given.items():
-        if name not in parameters:
-            raise InputError(
-                f"Unknown key 'trainer.{name}'.{suggestion(name, parameters) or ' Lightning has no such argument.'}"
-            )
-        if name in _RESERVED:
-            raise InputError(f"trainer.{name} cannot be set, because the jobs rely on its value; leave it out.")
-        # Lightning accepts these, and fails only once it uses them.
-        kind = parameters[name].annotation
-        if (kind in (int, int | None) and type(value) is not int) or (
-            kind in (bool, bool | None) and type(value) is not bool
-        ):
-            noun = "true or false" if kind in (bool, bool | None) else "a whole number"
-            raise InputError(f"trainer.{name}={value} is not allowed; give {noun}.")
-    if given.get("strategy", "auto") not in ("auto", "ddp", "ddp_find_unused_parameters_true"):
-        raise InputError(f"trainer.strategy={given['strategy']} is not supported; use auto or ddp.")
-    return given
+def _is_for(callback: Callback, stage: str) -> bool:
+    """One that monitors ``STAGE/name`` runs in that stage alone."""
+    named = (getattr(callback, "monitor", None) or "").rpartition("/")[0]
+    return named in ("", stage)
+
+
+def check_checkpoints(paths: Sequence[Path]) -> None:
+    for path in paths:
+        try:
+            written_in = torch.load(path, map_location="cpu", weights_only=True).get("hybridfilt_format", 1)
+        except Exception as error:  # a damaged file fails in many ways
+            raise InputError(f"{path} is damaged; delete it to repeat that stage, or use overwrite=true.") from error
+        if written_in > FORMAT:
+            raise InputError(f"{path} was written by a newer hybridfilt; upgrade, or use overwrite=true.")
 
 
 class _ResumingTrainer(Trainer):
@@ -80,7 +84,10 @@ class _ResumingTrainer(Trainer):
 
 
 class _SaveEachEpoch(Checkpoint):
-    """Unlike ModelCheckpoint it puts no paths in the file, so the same seed gives the same bytes anywhere."""
+    """In place of ModelCheckpoint, which saves no random generators, so that a resumed run would differ.
+
+    That one also puts paths in the file, and then the same seed does not give the same bytes.
+    """
 
     def __init__(self, path: Path, generator: torch.Generator) -> None:
         self._path, self._generators = path, (generator, torch.default_generator)
@@ -96,62 +103,22 @@ class _SaveEachEpoch(Checkpoint):
         trainer.save_checkpoint(self._path, weights_only=False)  # that is, with the optimiser's state
 
 
-class _PlainCheckpoints(TorchCheckpointIO):
-    """Saves atomically, with config nodes as dicts and lists, so that ``weights_only=True`` loads the file."""
+class _AtomicCheckpoints(TorchCheckpointIO):
+    """Lightning writes to the system's temporary folder first, and a move from another disk can be cut short."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        checkpoint.pop(LightningModule.CHECKPOINT_HYPER_PARAMS_TYPE, None)
         content = io.BytesIO()
-        torch.save(_without_nodes(checkpoint), content)
+        torch.save(checkpoint | {"hybridfilt_format": FORMAT}, content)
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
         with replacing(Path(path)) as temporary:
             temporary.write_bytes(content.getbuffer())
 
 
-def _without_nodes(value: Any) -> Any:
-    value = plain(value)
-    if isinstance(value, dict) and not hasattr(value, "_metadata"):  # a state dict stays as it is
-        return {key: _without_nodes(item) for key, item in value.items()}
-    return type(value)(map(_without_nodes, value)) if type(value) in (list, tuple) else value
+class _Bar(TQDMProgressBar):
+    """Lightning's bar, but on standard error and cleared at its end, so that the output is the answer alone."""
 
+    def init_train_tqdm(self) -> Any:
+        return terminal.progress_bar("Training", True)
 
-class Progress(ProgressBar):
-    """One bar for a whole fit or prediction, with the values logged as ``prog_bar=True``."""
-
-    def __init__(self, description: str, wanted: bool | None) -> None:
-        super().__init__()
-        self._description, self._wanted = description, wanted
-        self.bar: Any = None
-
-    def disable(self) -> None:
-        self._wanted = False
-
-    def enable(self) -> None:
-        """Lightning calls this after a temporary :meth:`disable`, which no job needs."""
-
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        epochs = trainer.max_epochs or -1
-        total = trainer.num_training_batches * epochs if epochs > 0 else math.inf
-        done = trainer.fit_loop.epoch_loop.batch_progress.total.completed
-        self._open(total=total if math.isfinite(total) else None, initial=done)
-
-    def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._open(total=sum(trainer.num_predict_batches))
-
-    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *arguments: Any) -> None:
-        self.bar.set_postfix(trainer.progress_bar_metrics, refresh=False)
-        self.bar.update()
-
-    def on_predict_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, *rest: Any) -> None:
-        self.bar.set_description(getattr(batch, "task", self._description))
-
-    def on_predict_batch_end(self, *arguments: Any) -> None:
-        self.bar.update()
-
-    def teardown(self, *arguments: Any, **options: Any) -> None:
-        if self.bar is not None:
-            self.bar.close()
-
-    on_exception = teardown
-
-    def _open(self, **options: Any) -> None:
-        self.bar = terminal.progress_bar(self._description, self._wanted, **options)
+    def init_predict_tqdm(self) -> Any:
+        return terminal.progress_bar("Running", True)

@@ -3,18 +3,18 @@
 import contextlib
 import functools
 import sys
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from omegaconf import DictConfig
 from torch import nn
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.data.tracks import Tracks
-from hybridfilt.experiments.settings import plain
+from hybridfilt.experiments.settings import flatten, plain
 from hybridfilt.learning.catalog import missing_arguments
 from hybridfilt.storage import load, load_metadata
 
@@ -37,6 +37,13 @@ def named_parts(config: DictConfig, *keys: str) -> dict[str, Any]:
         if node and not (isinstance(node, dict) and node.get("_target_", "") is None):
             parts[key] = make(key, node, config.code)
     return parts
+
+
+def warn_if_code_is_unused(config: DictConfig) -> None:
+    targets = [value for key, value in flatten(plain(config)).items() if "_target_" in f"{key}{value}"]
+    ours = ("hybridfilt.", "torch.", "lightning.")
+    if config.code is not None and all(str(target).startswith(ours) for target in targets):
+        warnings.warn(f"code={config.code} is not used, because no _target_ names anything in it.", stacklevel=1)
 
 
 def own_width(config: DictConfig) -> Any:
@@ -66,7 +73,18 @@ def saved_model(config: DictConfig, tracks: Tracks) -> nn.Module | None:
     return saved
 
 
-def make(key: str, node: Any, code: Any) -> Any:
+def make_all(key: str, nodes: Any, kind: type, code: Any, **defaults: Any) -> list[Any]:
+    """From one node, a list, or a dict of them by any names. Each takes from ``defaults`` the arguments it lacks."""
+    if isinstance(nodes, dict):
+        nodes = [nodes] if "_target_" in nodes else [node for node in nodes.values() if node is not None]
+    made = [make(key, node, code, **defaults) for node in (nodes if isinstance(nodes, list | None) else [nodes]) or ()]
+    for each in made:
+        if not isinstance(each, kind):
+            raise InputError(f"{key} takes a Lightning {kind.__name__}; got a {type(each).__name__}.")
+    return made
+
+
+def make(key: str, node: Any, code: Any, **defaults: Any) -> Any:
     """What the config's ``node`` under ``key`` names, looked for in the file or folder ``code`` too."""
     if not isinstance(node, dict) or "_target_" not in node:
         raise InputError(f"{key} must name a class or a function, as {key}='{{_target_: my_file.MyClass}}'.")
@@ -75,10 +93,11 @@ def make(key: str, node: Any, code: Any) -> Any:
             factory = instantiate(node | {"_partial_": True}, _convert_="all")
             factory = factory.func if isinstance(factory, functools.partial) and len(node) == 1 else factory
             ours = getattr(factory, "__module__", "") == "hybridfilt.learning.catalog"
-            if node.get("_partial_") or ours or missing_arguments(factory) == _LEFT_OPEN.get(key):
+            is_factory = node.get("_partial_") or key in ("training.optimizer", "training.schedule")
+            if is_factory or ours or missing_arguments(factory) == _LEFT_OPEN.get(key):
                 return factory
-            return instantiate(node, _convert_="all")
-    except (InstantiationException, TypeError, ValueError) as error:
+            return factory(**{name: defaults[name] for name in missing_arguments(factory) if name in defaults})
+    except Exception as error:  # a constructor may raise anything
         cause: BaseException = error
         while cause.__cause__ is not None:
             cause = cause.__cause__
@@ -92,8 +111,6 @@ def _importable(code: Any) -> Iterator[None]:
     folders = [str(Path.cwd())]
     if code is not None:
         path = Path(str(code)).expanduser().resolve()
-        if not path.exists():
-            raise InputError(f"There is no {code}; set code to your Python file, or to its folder.")
         folders.insert(0, str(path if path.is_dir() else path.parent))
     before = list(sys.path)
     sys.path[:] = [*folders[:-1], *before, folders[-1]]

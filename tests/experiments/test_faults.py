@@ -107,10 +107,16 @@ def test_an_interrupted_run_resumes_to_the_same_model(run_command, refusal, toy_
         status = main(arguments)
     assert signal.signal(signal.SIGINT, handler) is signal.default_int_handler
     assert status == 128 + getattr(signal, name)
-    assert capsys.readouterr().err.count("\n") == 1
+    [line] = capsys.readouterr().err.splitlines()
+    assert "resume=true" in line
     assert contents(Path("stopped")) == {}
     assert "resume=true" in refusal(*arguments)
     assert "seed=0" in refusal(*arguments, "resume=true", "seed=1")
+    checkpoint = Path("stopped/.unfinished/fit.ckpt")
+    content = checkpoint.read_bytes()
+    checkpoint.write_bytes(content[:-200])
+    assert "fit.ckpt is damaged" in refusal(*arguments, "resume=true")
+    checkpoint.write_bytes(content)
     assert main([*arguments, "resume=true"]) == 0
     assert main([*arguments, "resume=true"]) == 0  # nothing is left to do
     assert toy.calls == [0, 1, 2, 3]

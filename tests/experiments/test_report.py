@@ -10,7 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from hybridfilt.experiments.cli.terminal import format_cell, format_table
 from hybridfilt.experiments.report import plots
-from hybridfilt.experiments.report.events import EventLog
+from hybridfilt.experiments.report.board import Board
 from hybridfilt.experiments.report.page import Plot, Section, Table, write_page
 
 
@@ -53,9 +53,9 @@ def test_a_wide_table_continues_below():
 def test_a_long_curve_is_thinned_and_keeps_its_ends(tmp_path):
     curve = torch.arange(5000.0)
     curve[0] = math.nan
-    log = EventLog(tmp_path)
+    log = Board(tmp_path, "")
     log.log_series("curve", curve)
     log.close()
-    points = EventAccumulator(str(tmp_path)).Reload().Scalars("curve")
+    points = EventAccumulator(str(tmp_path)).Reload().Scalars("1 curves/curve")
     assert (len(points), points[0].step, points[-1].step) == (1000, 1, 4999)
     assert all(point.value == point.step for point in points)

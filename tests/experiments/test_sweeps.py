@@ -49,8 +49,8 @@ def test_a_sweep_is_compared_and_shows_in_hparams(run_command, refusal, toy_stud
     folder = run_command(*arguments)
     errors = [metrics["average"]["error"] for metrics in read(folder, "metrics.json")]
     assert objectives == errors
-    assert [record["settings"]["seed"] for record in read(folder)] == [0, 1]
-    assert f"run {errors.index(min(errors))} (method.lags=" in capsys.readouterr().out
+    assert [record["settings"]["seed"] for record in read(folder)] == [0, 0]
+    assert f"one seed: method.lags={(1, 3)[errors.index(min(errors))]} has the lowest" in capsys.readouterr().out
     rows = csv.DictReader((folder / "comparison.csv").read_text().splitlines())
     assert [(row["method.lags"], float(row["error"])) for row in rows] == [("1", errors[0]), ("3", errors[1])]
     assert "data:image/png" in (folder / "comparison.html").read_text()
@@ -58,11 +58,14 @@ def test_a_sweep_is_compared_and_shows_in_hparams(run_command, refusal, toy_stud
         row.hparams["method.lags"].number_value: {value.name.tag: value.value for value in row.metric_values}
         for row in hparams_tab(folder)
     }
+    assert sorted(row.name for row in hparams_tab(folder)) == ["0/method.lags=1", "1/method.lags=3"]
     assert [shown[lags]["average/error"] for lags in (1, 3)] == pytest.approx(errors)
 
     assert "holds a sweep" in refusal(*arguments, "hydra.run.dir=run0")
     assert main([*arguments, "hydra.run.dir=run0", "resume=true"]) == 0
     assert (len(toy.calls), objectives[2:]) == (2, errors)
+    assert main([*arguments, "hydra.run.dir=run0", "overwrite=true"]) == 0
+    assert len(list(folder.rglob("events.*"))) == 2
 
 
 def test_a_failed_job_does_not_lose_the_others(refusal, toy_study, objectives, tmp_path, capsys):
@@ -101,7 +104,7 @@ def test_parallel_launchers_agree_with_a_single_run(run_command, toy_data, launc
         get_reusable_executor().shutdown()
     assert status == 1
     assert "horizon=0" in (tmp_path / "sweep" / "0" / "error.txt").read_text()
-    single = run_command(*toy_data, "horizon=1", "seed=1")
+    single = run_command(*toy_data, "horizon=1")
     assert (tmp_path / "sweep" / "1" / "report.html").read_bytes() == (single / "report.html").read_bytes()
 
 

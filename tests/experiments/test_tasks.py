@@ -18,7 +18,7 @@ def metrics(folder):
 def context(tmp_path):
     config = OmegaConf.create({"seed": 3, "chunk_size": None, "resume": False, "trainer": {"accelerator": "cpu"}})
     with quiet():
-        yield Context(config, tmp_path, None, torch.device("cpu"))
+        yield Context(config, tmp_path, [], torch.device("cpu"))
 
 
 def test_chunks_and_a_lack_of_memory_do_not_change_the_result(run_command, toy_study, toy):

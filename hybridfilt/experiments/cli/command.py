@@ -35,7 +35,7 @@ Keys:
   horizon, fit_fraction   rows to forecast ahead; the leading share of each track that may tune settings
   lead                    in place of horizon, a fixed time to forecast ahead
   seed, runs, variant     for studies
-  trainer.NAME            any argument of Lightning's Trainer: accelerator, devices, strategy, ...
+  trainer.NAME            an argument of Lightning's Trainer: accelerator, devices, callbacks, logger, ...
   hydra.run.dir           where the results go (default: a dated folder under outputs/)
   overwrite, resume       true to replace an earlier run there, or to continue an interrupted one
 
@@ -43,9 +43,13 @@ Options:
   -m, --multirun          run every combination of comma-separated values, and compare them;
                           hydra/launcher=joblib runs them in parallel
   -c, --cfg job|hydra|all print the settings and stop
+                          (--resolve fills in interpolations, and --package KEY prints one part)
+  -i, --info [TOPIC]      print what Hydra finds and stop: all, config, defaults, defaults-tree, plugins, searchpath
   --config-dir FOLDER     also look for experiment/ and method/ files in FOLDER
+  --config-name NAME      start from your own NAME.yaml, here or in that folder, whose defaults list config
   -h, --help, --version"""
 
+_TOPICS = ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")
 _OVERRIDE = re.compile(r"\+{0,2}[A-Za-z_][\w./@-]*=.*|~[A-Za-z_][\w./@]*(=.*)?", re.DOTALL)
 
 
@@ -76,6 +80,11 @@ def _dispatch(arguments: list[str]) -> int:
     parser.add_argument("--version", action="store_true")
     parser.add_argument("-m", "--multirun", action="store_true")
     parser.add_argument("-c", "--cfg", choices=["job", "hydra", "all"])
+    parser.add_argument("-p", "--package")
+    parser.add_argument("--resolve", action="store_true")
+    parser.add_argument("-i", "--info", nargs="?", const="all")
+    parser.add_argument("-cn", "--config-name", default="config")
+    parser.add_argument("-cp", "--config-path")
     parser.add_argument("-cd", "--config-dir")
     parser.add_argument("words", nargs="*")
     options = parser.parse_intermixed_args(
@@ -89,8 +98,10 @@ def _dispatch(arguments: list[str]) -> int:
 
         terminal.say(f"hybridfilt {version('hybridfilt')}")
         return 0
+    flags = {name: value for name, value in vars(options).items() if name not in ("help", "version", "words")}
+    has_flags = any(value != parser.get_default(name) for name, value in flags.items())
     if options.words[:1] == ["compare"]:
-        if len(options.words) != 2:
+        if len(options.words) != 2 or has_flags:
             raise _UsageError("compare takes one folder, which holds the runs")
         from hybridfilt.experiments.cli.compare import compare
 
@@ -98,17 +109,23 @@ def _dispatch(arguments: list[str]) -> int:
         return 0
     if options.words[:1] == ["inspect"]:
         file, overrides = _split(options.words[1:])
-        if file is None or options.multirun or options.cfg or options.config_dir:
+        if file is None or has_flags:
             raise _UsageError("inspect takes one file or folder, and only data.KEY=VALUE after it")
         from hybridfilt.experiments.cli.inspection import inspect
 
         inspect(file, overrides)
         return 0
 
+    if options.info not in (None, *_TOPICS):  # it has taken the next word, which is no topic
+        flags["info"], options.words = "all", [options.info, *options.words]
+    if (options.resolve or options.package) and options.cfg is None:
+        flags["cfg"] = "job"
+    if flags["cfg"] and options.info:
+        raise _UsageError("give only one of --cfg and --info")
     file, overrides = _split(options.words)
-    from hybridfilt.experiments.cli.launch import launch
+    from hybridfilt.experiments.cli.launch import Flags, launch
 
-    return launch(file, overrides, sweep=options.multirun, show=options.cfg, config_dir=options.config_dir)
+    return launch(file, overrides, Flags(**flags))
 
 
 def _split(words: list[str]) -> tuple[str | None, list[str]]:

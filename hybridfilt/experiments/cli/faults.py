@@ -48,7 +48,7 @@ def explain(error: BaseException) -> str | None:
 def report_error(error: BaseException) -> int:
     """Tell the user why the command stopped, and return the exit status."""
     if isinstance(error, Interrupted | KeyboardInterrupt):
-        complain("Interrupted. Finished runs are kept, and nothing half-written is among the results.")
+        complain("Interrupted, with nothing half-written. To go on, add resume=true and hydra.run.dir=ITS_FOLDER.")
         return 128 + getattr(error, "number", signal.SIGINT)
     line = explain(error)
     if line is None or os.environ.get("HYDRA_FULL_ERROR") == "1":

@@ -7,8 +7,9 @@ up, metrics.json last. If the process is killed among those few renames, the nex
 import contextlib
 import json
 import os
+import re
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,8 @@ from hybridfilt.experiments.cli.faults import uninterrupted
 
 METRICS, REPORT, STATES, RECORD, ERROR = "metrics.json", "report.html", "states.csv", "run.json", "error.txt"
 EVENTS = "events.out.tfevents.*.hybridfilt"  # * is the time, by which TensorBoard orders them
+UNFINISHED = ".unfinished"
+FORMAT = 2  # of run.json and the checkpoints. Those of the first format carry no number
 
 
 @contextlib.contextmanager
@@ -64,6 +67,25 @@ def read_record(folder: Path) -> dict[str, Any]:
     return record if isinstance(record, dict) and "hybridfilt" in record else {}
 
 
+def find(folder: Path, name: str) -> list[Path]:
+    """The files called ``name`` outside hidden folders, with run 2 before run 10."""
+    found = [path for path in folder.rglob(name) if f"{os.sep}." not in f"{os.sep}{path.relative_to(folder)}"]
+    return sorted(found, key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(12), str(path)))
+
+
+def failures(folder: Path) -> dict[Path, str]:
+    """The folders of a sweep's failed jobs, with the last line of each error."""
+    texts = {path.parent: path.read_text(encoding="utf-8", errors="replace") for path in find(folder, ERROR)}
+    return {path: text.strip().rpartition("\n")[2] for path, text in texts.items()}
+
+
+def remove_if_empty(folder: Path) -> None:
+    """Hydra makes the dated folder before the settings are checked. A refused run leaves none behind."""
+    with contextlib.suppress(OSError):
+        folder.rmdir()
+        folder.parent.rmdir()
+
+
 class RunFolder:
     """The folder of one run, to be used while it is :func:`locked`.
 
@@ -71,28 +93,30 @@ class RunFolder:
         workspace: Where files are written until :meth:`publish`.
     """
 
-    def __init__(self, path: Path, record: Mapping[str, Any], *, overwrite: bool, resume: bool) -> None:
-        self.path, self.workspace, self._finished = path, path / ".unfinished", path / ".finished"
+    def __init__(
+        self, path: Path, record: Mapping[str, Any], *, overwrite: bool, resume: bool, given: Iterable[str] = ()
+    ) -> None:
+        self.path, self.workspace, self._finished = path, path / UNFINISHED, path / ".finished"
         self._record, self._overwrite, self._resume = record, overwrite, resume
+        self._given = set(given)  # the keys that the user has set
         if self._finished.is_dir():
             self._move_up()
 
     def earlier_result(self) -> dict[str, Any] | None:
         """Under ``resume``, the record of the same run if it has already finished here."""
         earlier = read_record(self.path)
-        if self._resume and not self._checkpoints() and earlier.get("settings") == self._record["settings"]:
-            return earlier
-        return None
+        is_same = earlier and not self._differences(earlier)
+        return earlier if self._resume and not self.checkpoints() and is_same else None
 
     @contextlib.contextmanager
     def working(self) -> Iterator[None]:
         """Claim the folder. After a failure only what ``resume`` needs is left."""
-        if self._resume and self._checkpoints():
+        if self._resume and self.checkpoints():
             self._check_same_settings()
             self._overwrite = bool(read_record(self.workspace).get("overwrite"))
             self._tidy()
         else:
-            if self._checkpoints() and not self._overwrite:
+            if self.checkpoints() and not self._overwrite:
                 raise InputError(f"{self.path} holds an interrupted run; add resume=true or overwrite=true.")
             self._check_free([METRICS, REPORT, STATES, RECORD])
             shutil.rmtree(self.workspace, ignore_errors=True)
@@ -112,47 +136,59 @@ class RunFolder:
         listed = [name for name in names if not Path(name).match(EVENTS)]
         with replacing(self.workspace / RECORD) as path:
             write_json(path, {**self._record, **findings, "files": listed})
-        for name in names:
-            _flush(self.workspace / name)
+        for file in filter(Path.is_file, self.workspace.rglob("*")):
+            _flush(file)
         with uninterrupted():
             self.workspace.rename(self._finished)
             self._move_up()
 
     def _move_up(self) -> None:
         if read_record(self._finished):  # it moves first, so nothing new is in the folder yet
-            listed = [self.path / Path(name).name for name in read_record(self.path).get("files", ())]
+            listed = [self.path / name for name in self._earlier_files()]
             for old in [self.path / METRICS, self.path / ERROR, *self.path.glob(EVENTS), *listed]:
-                if old.name != RECORD and old.is_file():
+                if old.is_dir() and old in listed and not old.is_symlink():  # a folder of logs
+                    shutil.rmtree(old)
+                elif old.name != RECORD and old.is_file():
                     old.unlink()
         for entry in sorted(self._finished.iterdir(), key=lambda entry: (entry.name != RECORD, entry.name == METRICS)):
             os.replace(entry, self.path / entry.name)
         self._finished.rmdir()
 
-    def _checkpoints(self) -> list[Path]:
+    def _earlier_files(self) -> list[str]:
+        names = [Path(name).name for name in read_record(self.path).get("files", ())]
+        return [name for name in names if name.strip(".")]
+
+    def checkpoints(self) -> list[Path]:
         return list(self.workspace.glob("*.ckpt"))
 
     def _tidy(self) -> None:
-        if not self._checkpoints():
+        if not self.checkpoints():
             shutil.rmtree(self.workspace, ignore_errors=True)
             return
         for entry in self.workspace.iterdir():
-            if entry.suffix != ".ckpt" and entry.name != RECORD and not entry.match(EVENTS):
+            if entry.is_file() and entry.suffix != ".ckpt" and entry.name != RECORD and not entry.match(EVENTS):
                 entry.unlink()
 
     def _check_free(self, names: list[str]) -> None:
         for name in names:
-            if (self.path / name).is_dir():
+            if (self.path / name).is_dir() and name not in self._earlier_files():
                 raise InputError(f"{self.path / name} is a folder, in the way of a result; set another hydra.run.dir.")
             if (self.path / name).exists() and not self._overwrite:
                 raise InputError(f"{self.path} already holds {name}; set another hydra.run.dir, or add overwrite=true.")
 
+    def _differences(self, record: Mapping[str, Any]) -> list[str]:
+        """The keys that differ from those of an earlier ``record``. An older format lacks the keys added since."""
+        earlier, now = record.get("settings", {}), self._record["settings"]
+        added = now.keys() if record.get("format") == FORMAT else now.keys() & self._given
+        return [key for key in sorted(earlier.keys() | added) if earlier.get(key) != now.get(key)]
+
     def _check_same_settings(self) -> None:
-        earlier, now = read_record(self.workspace).get("settings", {}), self._record["settings"]
-        for key in sorted(earlier.keys() | now.keys()):
-            if earlier.get(key) != now.get(key) and not key.startswith(("trainer.", "chunk_size", "objective")):
+        record = read_record(self.workspace)
+        for key in self._differences(record):
+            if not key.startswith(("trainer.", "chunk_size", "objective")) or key == "trainer.precision":
                 raise InputError(
-                    f"The interrupted run had {key}={earlier.get(key)}, not {now.get(key)}; "
-                    "resume it with its own settings, or start again with overwrite=true."
+                    f"The interrupted run had {key}={record['settings'].get(key)}, not "
+                    f"{self._record['settings'].get(key)}; resume it with its own settings, or use overwrite=true."
                 )
 
 

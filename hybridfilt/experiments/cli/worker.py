@@ -20,7 +20,7 @@ def main(meeting: Path, size: int) -> None:
         (meeting / f"{rank}.ready").touch()
         with processes.connected(device, rank, size, (meeting / "store").as_uri()):
             try:
-                runner.follow(config, device)
+                runner.follow(device)
             except Exception as error:  # recorded before the connection closes, which is when rank 0 looks
                 traceback.print_exc()
                 if line := faults.explain(error):

@@ -3,15 +3,23 @@
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, SupportsFloat
+from typing import Any, NamedTuple, SupportsFloat
 
-from hybridfilt.core.errors import InputError, unknown
+from lightning.pytorch.loggers import Logger
+
+from hybridfilt.core.errors import unknown
 from hybridfilt.data import Tracks, write_states
 from hybridfilt.experiments.cli.folder import METRICS, REPORT, STATES, write_json
 from hybridfilt.experiments.job import Outcome
-from hybridfilt.experiments.report.events import EventLog
+from hybridfilt.experiments.report.board import SCORES, Board
 from hybridfilt.experiments.report.page import Section, Table, write_page
 from hybridfilt.experiments.settings import flatten
+
+
+class Results(NamedTuple):
+    findings: dict[str, Any]  # for run.json
+    table: tuple[list[str], list[list[Any]]]  # the header and the rows of the metrics
+    mistake: str | None  # in the key objective, which shows only now
 
 
 def write_results(
@@ -20,13 +28,17 @@ def write_results(
     tracks: Tracks | None,
     settings: Mapping[str, Any],
     notes: Sequence[str],
-    events: EventLog,
-) -> tuple[dict[str, Any], tuple[list[str], list[list[Any]]]]:
-    """Write every file. Returns the findings for run.json, and the header and rows of the table of metrics."""
+    loggers: Sequence[Logger],
+) -> Results:
+    """Write every file, and tell the ``loggers``."""
     metrics = {
         method: {name: _number(value) for name, value in values.items()} for method, values in outcome.metrics.items()
     }
-    findings = {"answer": outcome.answer, **_objective(metrics, settings.get("objective", outcome.objective))}
+    scores = flatten(metrics)
+    name = str(settings.get("objective", outcome.objective or next(iter(scores))))
+    key = name.removeprefix("-")
+    objective = scores.get(key) if key == name or scores.get(key) is None else -scores[key]
+    findings = {"answer": outcome.answer, "objective_name": name, "objective": objective}
     write_json(folder / METRICS, metrics)
     if outcome.states is not None:
         described = tracks if outcome.tracks is None else outcome.tracks
@@ -46,14 +58,35 @@ def write_results(
     title = settings["experiment"] + (f": {Path(str(settings['data.path'])).name}" if tracks is not None else "")
     images = write_page(folder / REPORT, title, outcome.answer, sections)
 
-    for tag, png in images.items():
-        events.log_image(tag, png)
-    for tag, curve in outcome.series.items():
-        events.log_series(tag, curve)
     finals = {f"{method}/{name}": value for method, values in metrics.items() for name, value in values.items()}
-    finals["objective"] = findings["objective"]
-    events.log_settings(settings, {tag: value for tag, value in finals.items() if value is not None})
-    return findings, (header, rows)
+    finals = {tag: value for tag, value in (finals | {"objective": objective}).items() if value is not None}
+    for logger in loggers:
+        if isinstance(logger, Board):
+            _show(logger, outcome, images, settings, finals, key.partition(".")[0])
+        else:
+            logger.log_hyperparams(dict(settings))
+            logger.log_metrics(finals)
+            logger.finalize("success")
+    return Results(findings, (header, rows), None if key in scores else unknown("objective", key, scores))
+
+
+def _show(
+    board: Board,
+    outcome: Outcome,
+    images: Mapping[str, bytes],
+    settings: Mapping[str, Any],
+    finals: Mapping[str, Any],
+    main_method: str,
+) -> None:
+    """The main method's scores are also shown without its name, so that a sweep over methods has them side by side."""
+    for tag, png in images.items():
+        board.log_image(tag, png)
+    for tag, curve in outcome.series.items():
+        board.log_series(tag, curve)
+    main = {tag.removeprefix(f"{main_method}/"): value for tag, value in finals.items()}
+    board.log_results(
+        settings, {**finals, **{f"{SCORES}/{tag}": value for tag, value in main.items() if "/" not in tag}}
+    )
 
 
 def _number(value: SupportsFloat) -> int | float | None:
@@ -62,12 +95,3 @@ def _number(value: SupportsFloat) -> int | float | None:
     if isinstance(number, int):
         return int(number)
     return float(number) if math.isfinite(number) else None
-
-
-def _objective(metrics: Mapping[str, Mapping[str, float | None]], name: Any) -> dict[str, Any]:
-    values = flatten(metrics)
-    name = next(iter(values)) if name is None else str(name)
-    if (key := name.removeprefix("-")) not in values:
-        raise InputError(unknown("objective", key, values))
-    value = values[key]
-    return {"objective_name": name, "objective": value if value is None or name == key else -value}

@@ -97,11 +97,11 @@ class Comparison:
                 {name: task for name, task in tasks.items() if name in chosen}, len(self.states)
             )
         errors = {name: result.values["squared"].mean(1).sqrt() for name, result in results.items()}
-        baseline = errors["physics"].median()
+        baseline = errors["physics"].quantile(0.5)
         metrics = {
             name: {
-                "rmse_median": float(error.median()),
-                "reduction": float(100 * (1 - error.median() / baseline)),
+                "rmse_median": float(error.quantile(0.5)),
+                "reduction": float(100 * (1 - error.quantile(0.5) / baseline)),
                 "lost_runs": int((error > LOST).sum()),
                 "restarted_runs": int((results[name].values["failed"] & (error <= LOST)).sum()),
                 "seconds": results[name].seconds,

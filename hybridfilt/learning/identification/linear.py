@@ -15,7 +15,7 @@ from hybridfilt.learning.identification.judge import Judge
 from hybridfilt.learning.identification.marquardt import LevenbergMarquardt, fit_starts
 from hybridfilt.learning.identification.records import Records, records_of
 from hybridfilt.learning.identification.shooting import Shooting, stable_length
-from hybridfilt.learning.identification.subspace import Structure, first_guesses, shows_feedthrough
+from hybridfilt.learning.identification.subspace import Structure, first_guesses, may_integrate, shows_feedthrough
 from hybridfilt.learning.sharing import OneProcess
 from hybridfilt.models.dynamics.state_space import StateSpace
 from hybridfilt.models.model import Model
@@ -24,6 +24,9 @@ _ROWS, _ITERATIONS = 16_000, 20  # of the short fit by which first guesses are c
 _HIGHEST_ORDER, _PATIENCE, _GAIN = 12, 3, 0.02  # orders without a gain of 2% end the search
 _TIE = 0.005
 _NEARLY_ONE = 0.02  # a pole that may be an integrator
+# Friction gives a linear model of a drive large errors, and a pole just off 1 fits some of them by chance. A network
+# then cannot stop the drift. So an exact integrator may have a loss that is higher by this much.
+_FOR_AN_INTEGRATOR = 1.0
 
 
 @dataclass(frozen=True)
@@ -59,28 +62,15 @@ def linear_model(wanted: FromData, tracks: Tracks, trains: Tensor, validates: Te
         feedthrough = shows_feedthrough(search.records(True, trains))
     structure = Structure(tracks.axes, wanted.order or 1, feedthrough)
     best = search.fit(structure) if wanted.order else search.lowest_order(structure)
+    if wanted.integrated:
+        best = search.fit(_integrating(best.structure, wanted.integrated))
+    for index, name in enumerate(tracks.axes) if wanted.integrated is None else ():
+        has_slow_mode = (_poles(best.model) - 1).abs().min() < _NEARLY_ONE
+        if has_slow_mode and may_integrate(search.records(feedthrough, trains).leading(3 * _ROWS), index):
+            best = search.better(search.fit(_integrating(best.structure, [name])), best, -_FOR_AN_INTEGRATOR)
     if wanted.feedthrough is None and feedthrough:  # feedback can pass for feedthrough, but not in a simulation
         best = search.better(search.fit(best.structure._replace(feedthrough=False)), best, _GAIN)
-    if wanted.integrated is not None:
-        return search.fit(_integrating(best.structure, wanted.integrated)).model if wanted.integrated else best.model
-    for name in tracks.axes:
-        if (allowance := _allowance_for_an_integrator(best.model, int(trains.sum()))) is not None:
-            best = search.better(search.fit(_integrating(best.structure, [name])), best, -allowance)
     return best.model
-
-
-def _allowance_for_an_integrator(model: Model, rows: int) -> float | None:
-    """How much higher an exact integrator's loss may be than that of ``model``, or None if no pole is near 1.
-
-    Friction gives a linear model of a drive large errors, some of which a pole just off 1 fits by chance. A network
-    then cannot stop the drift. So a mode that hardly decays within all the ``rows`` gets the benefit of the doubt.
-    """
-    poles = _poles(model)
-    near_one = poles[(poles - 1).abs() < _NEARLY_ONE].abs()
-    if not len(near_one):
-        return None
-    time_constants_seen = -rows * float(near_one.max().log())
-    return 1.0 if time_constants_seen < 5 else 0.1
 
 
 def _integrating(structure: Structure, outputs: Sequence[str]) -> Structure:
@@ -107,7 +97,7 @@ class _Search:
 
     def better(self, challenger: Candidate, holder: Candidate, gain: float) -> Candidate:
         """``challenger``, if its loss is lower by at least ``gain``."""
-        length = min(challenger.length, holder.length)
+        length = max(challenger.length, holder.length)
         return challenger if self.loss(challenger, length) < self.loss(holder, length) - gain else holder
 
     def lowest_order(self, structure: Structure) -> Candidate:

@@ -21,6 +21,7 @@ from hybridfilt.models.sensors.gaussian import LinearSensor, PositionSensor, Sen
 
 _ROWS_FOR_A_NUMBER = 3  # of a regression
 _SIGNIFICANT = 30.0  # an F statistic
+_UNIT_ROOT, _BLOCKS = 4.0, 30  # standard errors within which a slope may be 0
 
 
 class Structure(NamedTuple):
@@ -141,6 +142,25 @@ def shows_feedthrough(records: Records) -> bool:
     feedback = _regress(inputs, earlier)[1] / _regress(inputs, past[..., count:].flatten(1))[1]
     gain = _regress(outputs, earlier)[1] / _regress(outputs, earlier, inputs)[1] - 1
     return bool((gain * len(rows) / inputs.shape[-1] > _SIGNIFICANT).any() and not (feedback < 0.8).any())
+
+
+def may_integrate(records: Records, output: int) -> bool:
+    """Whether the level of an output says nothing about its next change, given the rows before.
+
+    This is the augmented Dickey-Fuller test with inputs. Its standard error comes from blocks of rows, because what a
+    linear model misses, such as friction, is correlated in time.
+    """
+    changes, levels = Signals.of(records, [output]), Signals.of(records).outputs[:, output]
+    length = next((length for length in (20, 8, 3) if changes.allows(length)), 0)
+    if not length:
+        return False
+    rows, past = changes.past(length)
+    known = torch.cat([past.flatten(1), changes.inputs[rows]], -1)
+    both = torch.stack([changes.outputs[rows, output], levels[rows - 1]], -1)
+    change, level = (both - nn.functional.pad(known, (0, 1), value=1.0) @ _regress(both, known)[0].T).T
+    slope = change @ level / (level @ level)
+    gradients = torch.stack([block.sum() for block in (level * (change - slope * level)).chunk(_BLOCKS)])
+    return bool(slope.abs() < _UNIT_ROOT * gradients.norm() / (level @ level))
 
 
 def _regress(targets: Tensor, *regressors: Tensor) -> tuple[Tensor, Tensor]:

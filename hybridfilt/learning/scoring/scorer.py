@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from hybridfilt.core.errors import InputError
-from hybridfilt.core.layout import take_tracks
+from hybridfilt.core.layout import places, take_tracks
 from hybridfilt.core.part import reference_tensor
 from hybridfilt.core.settings import check_count
 from hybridfilt.data.tracks import Tracks
@@ -129,6 +129,21 @@ def score(
     return Evaluation(
         horizon, columns, targets, scored, states, {name: _scores(own, tracks, scored) for name, own in columns.items()}
     )
+
+
+def validation_rmse(evaluation: Evaluation, tracks: Tracks, method: str) -> float:
+    """The error of the forecasts that lie wholly within the later half of each track's leading rows.
+
+    It is for choosing among settings, and owes nothing to the rows that are scored.
+    """
+    owner, leading = torch.arange(len(tracks)).repeat_interleave(tracks.lengths), ~evaluation.scored
+    counts = owner[leading].bincount(minlength=len(tracks))
+    last_leading = tracks.lengths.cumsum(0) - tracks.lengths + (counts - 1).clamp_min(0)
+    ends_in_time = (
+        tracks.time + evaluation.targets.lead <= tracks.time[last_leading][owner] + 1e-6 * tracks.typical_step
+    )
+    chosen = leading & ends_in_time & (places(tracks.lengths) >= (counts[owner] - evaluation.horizon) // 2)
+    return float(root_mean_square(evaluation.columns[method]["error"][chosen]))
 
 
 def _scores(columns: Columns, tracks: Tracks, scored: Tensor) -> dict[str, float]:

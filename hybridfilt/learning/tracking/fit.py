@@ -11,7 +11,8 @@ from torch import nn
 
 from hybridfilt import native
 from hybridfilt.core.constraints import freeze
-from hybridfilt.core.errors import InputError, unknown
+from hybridfilt.core.errors import FilterWarning, InputError, unknown
+from hybridfilt.core.overrides import holds_user_code
 from hybridfilt.core.part import own_copy
 from hybridfilt.core.settings import check_choice, check_count, check_number
 from hybridfilt.data.tracks import Tracks
@@ -28,7 +29,7 @@ from hybridfilt.learning.tracking.spread import Spread
 from hybridfilt.learning.tracking.starts import start_for
 from hybridfilt.learning.tracking.tracker import Tracker, main_model, rows_within
 from hybridfilt.learning.tuning import root_mean_square
-from hybridfilt.models.dynamics.base import Dynamics
+from hybridfilt.models.dynamics.base import Adjusted, Dynamics
 from hybridfilt.models.dynamics.hybrid import HybridDynamics
 from hybridfilt.models.model import Model, model_of
 
@@ -141,7 +142,19 @@ def fit(
         if isinstance(part, Dynamics):
             part.recorded_dt = leading.step
     tracker.fitting = fitting
+    if parts.input_count(tracks) and not _reads_inputs(tracker):
+        message = f"the inputs are not used, because neither the physics nor method={method} reads them"
+        warnings.warn(
+            f"{message}; choose an APBM method, or physics with a control_matrix", FilterWarning, stacklevel=3
+        )
     return tracker.eval()
+
+
+def _reads_inputs(tracker: Tracker) -> bool:
+    """A user's own code may read them."""
+    moving = [part for part in tracker.modules() if isinstance(part, Dynamics)]
+    declared = any(part._control_width() for part in moving if not isinstance(part, Adjusted))
+    return declared or any(holds_user_code(part) for part in tracker.modules() if isinstance(part, Model))
 
 
 def _check_options(method: str, options: Mapping[str, Any]) -> None:

@@ -115,6 +115,8 @@ def hybrid_model(
     )
     if isinstance(known, StateSpace) and "encoder" not in parts:
         encoder.weight[: known.size - known.order] = 0  # the outputs do not feed back
+    elif not options.position and not axes:
+        encoder.weight[: sample.measurements.shape[-1]] = 0
     outputs = axes if isinstance(decoder, AsAcceleration) or (axes and "decoder" in parts) else known.size
     if extra := options.hidden_states:
         times = step * torch.logspace(0.5, 1.5, extra + 2, dtype=torch.float64)[1:-1]
@@ -128,7 +130,10 @@ def hybrid_model(
     if network is None and options.memory:
         network = GRU(features, options.memory, outputs, generator=generator)
     elif network is None:
-        network = MLP(features, options.widths, outputs, activation="tanh", spread=features**-0.5, generator=generator)
+        activation = options.activation or "tanh"
+        network = MLP(
+            features, options.widths, outputs, activation=activation, spread=features**-0.5, generator=generator
+        )
         silence(network, extra)
     model = _joined(physical, network, encoder, decoder, options.lags)
     sizes = f"the built-in encoder gives {features} features, and the built-in decoder takes {outputs} outputs"

@@ -43,7 +43,7 @@ class Curriculum:
 
     def run(self, name: str, groups: list[dict[str, Any]], epochs: int, longest: int | None) -> Fitted:
         """Train on windows of at most ``longest`` rows. If that is None, the plant's memory decides."""
-        short, first, lengths = min(epochs, _SHORT_EPOCHS), self._snapshot(groups), self._lengths(longest)
+        short, first, lengths = min(epochs, _SHORT_EPOCHS), self._snapshot(groups), self.lengths(longest)
         trial: list[float] = []
         if short and groups and len(lengths) > 1:
             direct = self.at_length(f"{name}_direct", groups, short, lengths[-1], _SHORT_ROWS)
@@ -57,14 +57,14 @@ class Curriculum:
         elif short and groups:
             trial = self.at_length(f"{name}_{lengths[0]}", groups, short, lengths[0], _SHORT_ROWS).history[:-1]
         reached = lengths[-1]  # a model that began unstable may allow more by now
-        while (longer := [length for length in self._lengths(longest) if length > reached]) and short and groups:
+        while (longer := [length for length in self.lengths(longest) if length > reached]) and short and groups:
             reached = longer[0]
             self.at_length(f"{name}_{reached}", groups, short, reached, _SHORT_ROWS)
         last = self.at_length(name, groups, epochs, reached)
         return Fitted(last.loss, trial + last.history)
 
     @torch.no_grad()
-    def _lengths(self, longest: int | None) -> list[int]:
+    def lengths(self, longest: int | None) -> list[int]:
         """From the shortest windows to the longest that the records, and by default the present model, allow."""
         runs, least = self.records[0].lengths, 4 * self.model.dynamics.state_size
         if longest is None:
@@ -81,20 +81,23 @@ class Curriculum:
         tensors = [*self.states, *(item for group in groups for item in group["params"])]
         return [(tensor, tensor.detach().clone()) for tensor in tensors]
 
-    def at_length(
-        self, name: str, groups: list[dict[str, Any]], epochs: int, length: int, rows: int | None = None
-    ) -> Fitted:
-        """One stage, on the leading ``rows`` of the records. It leaves better guesses at their states."""
-        self.length = length
+    def stage(self, name: str, groups: list[dict[str, Any]], length: int, rows: int | None = None) -> ShootingStage:
+        """On windows of ``length``. With ``rows`` it is a trial, on that many leading rows of the records."""
         records = self.records if rows is None else [records.leading(rows) for records in self.records]
         trained, judged = Shooting(records[0], length, self.states[0]), Judge(records[1], length, self.states[1])
         stage = self._kind(name, self.model, groups, trained, judged, self.options, self.driver)
         if rows is not None:
             stage.options, stage.progress = replace(self.options, patience=_SHORT_PATIENCE), _SHORT_PROGRESS
-        fitted = stage.fit(epochs)
-        self.trained = trained
+        return stage
+
+    def at_length(
+        self, name: str, groups: list[dict[str, Any]], epochs: int, length: int, rows: int | None = None
+    ) -> Fitted:
+        """Fit one `stage`. It leaves better guesses at the states."""
+        stage = self.stage(name, groups, length, rows)
+        fitted, self.length, self.trained = stage.fit(epochs), length, stage.trained
         with torch.no_grad():
-            for own, states in zip((trained, judged.leading), self.states, strict=True):
+            for own, states in zip((stage.trained, stage.judged.leading), self.states, strict=True):
                 found = own.states(self.model).cpu()
                 states[: len(found)] = torch.where(found.isfinite(), found, states[: len(found)])
         return fitted

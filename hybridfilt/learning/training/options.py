@@ -5,11 +5,13 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from hybridfilt.core.errors import InputError, unknown
-from hybridfilt.core.settings import check_count, check_number
+from hybridfilt.core.settings import check_choice, check_count, check_number
 
 LOSSES = ("forecast", "likelihood", "simulation")
 OPTIMIZERS = ("auto", "adam", "levenberg_marquardt")
-_OF_ADAM = ("batch", "rate", "physics_rate")
+ACTIVATIONS = ("tanh", "relu", "silu")
+SCHEDULES = ("cosine", "constant")
+_OF_ADAM = ("batch", "rate", "physics_rate", "schedule")
 _UNDER_TRAINING = (
     "rate",
     "physics_rate",
@@ -30,6 +32,7 @@ class Options:
     validation: float = 0.2
     warm_up: int = 4
     hidden: Sequence[int] | None = None
+    activation: str | None = None
     hidden_states: int = 0
     lags: int = 1
     memory: int = 0
@@ -37,7 +40,8 @@ class Options:
     learn: Sequence[str] = ()
     freeze: Sequence[str] = ()
     loss: str = "forecast"
-    optimizer: str = "auto"
+    optimizer: Any = "auto"  # a name, or a function of the groups of parameters
+    schedule: Any = "cosine"  # a name, or a function of the optimiser
     window: int | None = None
     batch: int = 64
     steps: int = 10
@@ -63,6 +67,11 @@ class Options:
         """Of the built-in network's layers. Levenberg-Marquardt gets as much from fewer weights."""
         return list(self.hidden) if self.hidden is not None else [16 if self.loss == "simulation" else 32]
 
+    @property
+    def needs_no_gradient(self) -> bool:
+        """Whether Levenberg-Marquardt does all the training, if the model allows it."""
+        return self.loss == "simulation" and self.optimizer in ("auto", "levenberg_marquardt")
+
     def __post_init__(self) -> None:
         self._check_optimizer()
         if self.loss not in LOSSES:
@@ -76,15 +85,21 @@ class Options:
             check_count(getattr(self, name), _key(name))
         if self.window is not None:
             check_count(self.window, "training.window", 2 if self.loss == "simulation" else 1)
+        if self.activation is not None:
+            check_choice(self.activation, "activation", ACTIVATIONS)
         for width in self.widths:
             check_count(width, "hidden")
         if isinstance(self.learn, str) or isinstance(self.freeze, str):
             raise InputError("learn and freeze are lists of names, such as ['physics.damping'], not one string")
 
     def _check_optimizer(self) -> None:
-        if self.optimizer not in OPTIMIZERS:
-            raise InputError(unknown("training.optimizer", self.optimizer, OPTIMIZERS))
-        if self.loss == "simulation" and self.optimizer != "adam":
+        for name, known in (("optimizer", OPTIMIZERS), ("schedule", SCHEDULES)):
+            if not callable(value := getattr(self, name)) and value not in known:
+                raise InputError(unknown(f"training.{name}", value, known))
+        for keyword, key in (("lr", "rate and physics_rate"), ("weight_decay", "weight_decay")):
+            if keyword in getattr(self.optimizer, "keywords", ()):
+                raise InputError(f"The optimiser's {keyword} differs from part to part; set training.{key} instead.")
+        if self.needs_no_gradient:
             for name in _OF_ADAM:
                 if getattr(self, name) != getattr(Options, name):
                     raise InputError(f"training.{name} is Adam's; leave it out, or set training.optimizer=adam.")

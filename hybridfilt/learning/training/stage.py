@@ -10,10 +10,12 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from hybridfilt.core.gaussian import generator_for
 from hybridfilt.core.settings import check_count
 from hybridfilt.learning.sharing import OneProcess
+from hybridfilt.learning.training.optimizers import optimizer_for, schedule_for
 from hybridfilt.learning.training.options import Options
 
 
@@ -27,6 +29,9 @@ class Fitted(NamedTuple):
 class Driver(OneProcess):
     """Runs stages in this one process on the CPU. A subclass may share them among processes, log and resume them."""
 
+    dtype = torch.float64
+    split_ignores_horizon = True  # as in `split`
+
     def __init__(self, seed: int) -> None:
         self.seed = check_count(seed, "seed", 0)
         self.generator = torch.Generator().manual_seed(seed)
@@ -38,15 +43,18 @@ class Driver(OneProcess):
         """Train, and return the number of steps taken."""
         (optimizer, schedule), steps = stage.optimizer(epochs * stage.options.steps), 0
         for _ in range(epochs):
-            stage.begin_epoch()
+            stage.start_epoch()
             for _ in range(stage.options.steps):
                 optimizer.zero_grad()
                 stage.batch_loss().backward()
                 stage.drop_unsound_gradient(optimizer)
                 optimizer.step()
-                schedule.step()
+                if not isinstance(schedule, ReduceLROnPlateau):
+                    schedule.step()
                 steps += 1
             stage.judge()
+            if isinstance(schedule, ReduceLROnPlateau):
+                schedule.step(stage.history[-1])
             if stage.stalled():
                 break
         return steps
@@ -87,27 +95,35 @@ class Stage(nn.Module):
 
     def fit(self, epochs: int) -> Fitted:
         """Train, and go back to the best validation loss. The model as it came is what training has to beat."""
-        self.to(self.driver.device)
-        self.begin()
-        self.judge()
+        self.start()
         if epochs and self.groups and self.skipped_too_many(steps := self.driver.run(self, epochs)):
             warnings.warn(
                 f"{self.skipped} of {steps} steps on the {self.name} had no finite gradient; keep roots and "
                 "logarithms in your physics away from 0, or lower the learning rates.",
                 stacklevel=1,
             )
-        for tensor, best in zip(self.kept(), self.best, strict=True):
-            tensor.data = best.to(tensor.device, copy=True)
+        self.keep_best()
+        self.double()
         return Fitted(self.best_loss, self.history)
 
-    def optimizer(self, steps: int) -> tuple[torch.optim.Optimizer, torch.optim.lr_scheduler.LRScheduler]:
-        """AdamW, whose rate rises for ten steps and then falls along a cosine."""
-        optimizer = torch.optim.AdamW(self.groups, betas=(0.8, 0.95), eps=1e-12, weight_decay=0.0)
+    def start(self) -> None:
+        self.to(self.driver.device, self.driver.dtype).eval()
+        self.begin()
+        self.judge()
 
-        def share(step: int) -> float:
-            return min(1, (step + 1) / 10) * (0.505 + 0.495 * math.cos(math.pi * min(step / max(1, steps), 1)))
+    def start_epoch(self) -> None:
+        """Dropout and its like act on the batches alone."""
+        self.eval().begin_epoch()
+        self.train()
 
-        return optimizer, torch.optim.lr_scheduler.LambdaLR(optimizer, share)
+    def keep_best(self) -> None:
+        for tensor, best in zip(self.kept(), self.best, strict=True):
+            tensor.data = best.to(tensor.device, copy=True)
+        self.eval()
+
+    def optimizer(self, steps: int) -> tuple[torch.optim.Optimizer, LRScheduler]:
+        optimizer = optimizer_for(self.options.optimizer, self.groups)
+        return optimizer, schedule_for(self.options.schedule, optimizer, steps)
 
     def over_processes(self, sums: Tensor) -> Tensor:
         """The value is the sum over all processes. The gradient is this process's part, which the driver averages."""
@@ -127,7 +143,7 @@ class Stage(nn.Module):
 
     @torch.no_grad()
     def judge(self) -> None:
-        loss = self.validation_loss()
+        loss = self.eval().validation_loss()
         self.history.append(loss if math.isfinite(loss) else math.inf)
         if self.history[-1] < self.best_loss - self.least_gain or not self.best:
             self.best, self.best_loss = [tensor.detach().clone() for tensor in self.kept()], self.history[-1]

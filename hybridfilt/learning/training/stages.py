@@ -16,7 +16,7 @@ from hybridfilt.learning.training.filter_stage import FilterStage
 from hybridfilt.learning.training.noise import tune_noise
 from hybridfilt.learning.training.options import Options
 from hybridfilt.learning.training.split import TRAINING, Split
-from hybridfilt.learning.training.stage import Driver, Fitted
+from hybridfilt.learning.training.stage import Driver, Fitted, Stage
 from hybridfilt.models.dynamics.state_space import state_space_in
 from hybridfilt.models.model import Model
 
@@ -62,14 +62,28 @@ class Stages:
             return loss
         return self._curriculum(model, False).at_length("rival", [], 0, self.window).loss
 
+    def single(self, name: str, model: Model, groups: Groups) -> Stage:
+        """The last stage of `run` alone, for a loop of the caller's own."""
+        if self.options.loss != "simulation":
+            if self.options.optimizer == "levenberg_marquardt":
+                raise InputError("Within one Trainer, Levenberg-Marquardt needs loss='simulation'.")
+            return self._filter_stage(name, model, groups)
+        curriculum = self._curriculum(model, self._by_marquardt(model, groups))
+        length = curriculum.lengths(self.options.window)[-1]
+        return curriculum.stage(name, [group for group in groups if not _is_noise(group)], length)
+
     def _by_marquardt(self, model: Model, groups: Groups) -> bool:
         chosen, count = self.options.optimizer, sum(item.numel() for group in groups for item in group["params"])
-        if chosen == "levenberg_marquardt" and has_foreign_parametrization(model):
-            raise InputError("Levenberg-Marquardt cannot follow torch's parametrizations; set training.optimizer=adam.")
+        drops_out = any(isinstance(part, torch.nn.Dropout) and part.p > 0 for part in model.modules())
+        possible = not (drops_out or has_foreign_parametrization(model)) and self.driver.dtype == torch.float64
+        if chosen == "levenberg_marquardt" and not possible:
+            raise InputError(
+                "Levenberg-Marquardt takes no dropout, float32 or torch parametrizations; set training.optimizer=adam."
+            )
         if chosen != "auto":
             return chosen == "levenberg_marquardt"
         suits = self.options.loss == "simulation" or state_space_in(model) is not None
-        return suits and count <= _MOST_FOR_MARQUARDT and not has_foreign_parametrization(model)
+        return suits and possible and count <= _MOST_FOR_MARQUARDT
 
     def _filter_stage(self, name: str, model: Model, groups: Groups) -> FilterStage:
         return FilterStage(name, self.make_filter(model), groups, self.data, self.options, self.driver)

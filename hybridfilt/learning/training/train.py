@@ -7,7 +7,7 @@ validation rows than what came before it.
 import copy
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import nn
@@ -37,6 +37,7 @@ from hybridfilt.models.model import Model
 from hybridfilt.models.networks.recurrent import MemorySensor, WithMemory
 
 _MARGIN = 0.01  # the fall in the validation loss that a richer model has to show
+_SHAPES = ("hidden", "activation", "hidden_states", "lags", "memory", "position")  # of the built-in network
 
 
 @dataclass(frozen=True, repr=False)
@@ -52,6 +53,7 @@ class Trained:
         split: which rows trained, validated and were held out.
         physics: the physics that was trained alone, with its sensor.
         estimates: after training by simulation, the parameters of that physics with their standard errors.
+        validation_loss: of ``model``, by which to choose among settings; with ``validation=0``, on the training rows.
     """
 
     model: Model
@@ -62,6 +64,14 @@ class Trained:
     split: Split
     physics: Model
     estimates: dict[str, Estimate]
+    validation_loss: float
+
+
+class _Found(NamedTuple):
+    models: dict[str, Model]  # by method, the hybrid first
+    histories: dict[str, list[float]]
+    network_kept: bool
+    loss: float
 
 
 def train(
@@ -101,9 +111,9 @@ def train(
     given = {"physics": physics, "sensor": sensor, "network": network, "encoder": encoder, "decoder": decoder}
     given = {name: part for name, part in given.items() if part is not None}
     _check_parts(given, model, prior, chosen)
-    data = split(
-        tracks, chosen.held_out, chosen.validation, chosen.warm_up, chosen.horizon, driver.new_generator("split")
-    )
+    if chosen.loss == "simulation" and driver.dtype != torch.float64:
+        raise InputError("A long simulation needs float64; leave out trainer.precision.")
+    data = split(tracks, chosen, driver.new_generator("split"), driver.split_ignores_horizon)
     if (wanted := parts.from_data(physics)) is not None:
         model = _state_space(wanted, given, prior, data, chosen)
     if isinstance(model, nn.Module):
@@ -111,7 +121,7 @@ def train(
     stages = Stages(data, chosen, parts.filter_maker(filter or "cubature"), driver)
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
         torch.manual_seed(seed)  # for the first weights of torch's own layers
-        models, histories, kept = _train(given, model, prior or (None, None), stages)
+        models, histories, kept, loss = _train(given, model, prior or (None, None), stages)
     for part in nn.ModuleDict(models).modules():
         if isinstance(part, Dynamics):
             part.recorded_dt = tracks.typical_step
@@ -119,9 +129,8 @@ def train(
     held_out = data.roles == HELD_OUT
     scores = score(filters, tracks, chosen.horizon, None, held_out & (data.place >= chosen.warm_up), ~held_out)
     alone = models.get("physics_fitted", models["physics_tuned"]).cpu()
-    return Trained(
-        models["hybrid"].cpu(), filters["hybrid"].cpu(), scores, kept, histories, data, alone, stages.estimates
-    )
+    hybrid, estimator = models["hybrid"].cpu(), filters["hybrid"].cpu()
+    return Trained(hybrid, estimator, scores, kept, histories, data, alone, stages.estimates, loss)
 
 
 @native.own_ledger(long_run=True)
@@ -150,12 +159,25 @@ def _check_parts(given: dict[str, Any], model: Any, prior: Any, options: Options
         raise InputError("Your own encoder or decoder needs a network of the right size; set network too.")
     if model is not None and (given or prior not in (None, (None, None))):
         raise InputError("model brings its own physics, sensor, network and prior; leave those out.")
+    _check_shape_options(given, model, options)
 
 
-def _train(
-    given: dict[str, Any], saved: Any, prior: Any, stages: Stages
-) -> tuple[dict[str, Model], dict[str, list[float]], bool]:
-    """The models by method, the hybrid first; each stage's history; and whether the network was kept."""
+def _check_shape_options(given: dict[str, Any], model: Any, options: Options) -> None:
+    """Refuse an option that shapes a part which is not built here."""
+    changed = {name for name in _SHAPES if getattr(options, name) != getattr(Options, name)}
+    changed -= {"hidden"} if options.widths == [32] else set()  # the default, written out
+    has_network = isinstance(model, nn.Module) and isinstance(main_model(model).dynamics, HybridDynamics)
+    for applies, reason, names in (
+        (has_network, "the model has its own network", _SHAPES),
+        ("network" in given, "network is set", ("hidden", "activation")),
+        (options.memory, "memory makes the network a GRU", ("hidden", "activation")),
+        ("encoder" in given, "your encoder decides what the network sees", ("position",)),
+    ):
+        if applies and (unused := changed.intersection(names)):
+            raise InputError(f"{min(unused)} has no effect, because {reason}; leave it out.")
+
+
+def _train(given: dict[str, Any], saved: Any, prior: Any, stages: Stages) -> _Found:
     data, options = stages.data, stages.options
     sample, step = data.sample(TRAINING), data.tracks.typical_step
     own = {name: own_copy(given[name]).double() for name in NETWORK_PARTS if isinstance(given.get(name), nn.Module)}
@@ -167,6 +189,8 @@ def _train(
     parts.try_out(
         physical.eval(), sample, step, "check your physics and sensor, and set data.columns.input for any inputs"
     )
+    if not (options.position or parts.measures_position(physical) or parts.motion_axes(physical.dynamics)):
+        raise InputError("position=false cannot tell which of your states are the position; write an encoder instead.")
     names = learnable_names(own | physical_parts(physical), list(sizes), options)
 
     first = stages.run(
@@ -190,7 +214,7 @@ def _train(
     loss = stages.loss_to_beat(best, loss, window)
     network.requires_grad_(True)  # as whoever loads a module expects
     kept, histories = second.loss < loss - _MARGIN, {"physics": first.history, "physics and network": second.history}
-    return {"hybrid": hybrid if kept else idle} | others, histories, kept
+    return _Found({"hybrid": hybrid if kept else idle} | others, histories, kept, second.loss if kept else loss)
 
 
 def _first_models(given: dict[str, Any], prior: Any, stages: Stages) -> tuple[Model, Model | None, dict[str, float]]:
@@ -226,7 +250,7 @@ def _tuned_start(physics: Any, sensor: Any, prior: Any, stages: Stages) -> Model
     return make_learnable(model, *(f"dynamics.{name}" for name in learnable)) if learnable else model
 
 
-def _go_on(saved: Model, stages: Stages) -> tuple[dict[str, Model], dict[str, list[float]], bool]:
+def _go_on(saved: Model, stages: Stages) -> _Found:
     """A saved hybrid trains on as a whole. Its physics is trained alone too, for the comparison."""
     options, hybrid = stages.options, saved.dynamics
     assert isinstance(hybrid, HybridDynamics)
@@ -241,7 +265,7 @@ def _go_on(saved: Model, stages: Stages) -> tuple[dict[str, Model], dict[str, li
     loss = stages.loss_to_beat(physical, first.loss, window)
     hybrid.network.requires_grad_(True)
     histories = {"physics": first.history, "physics and network": second.history}
-    return {"hybrid": saved, "physics_tuned": physical}, histories, second.loss < loss - _MARGIN
+    return _Found({"hybrid": saved, "physics_tuned": physical}, histories, second.loss < loss - _MARGIN, second.loss)
 
 
 def physical_parts(model: Model) -> dict[str, nn.Module]:

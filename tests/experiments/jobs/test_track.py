@@ -91,6 +91,29 @@ def test_parts_are_chosen_by_name_and_a_saved_model_runs_the_named_method(track,
     assert "no use for hidden" in refusal("input.csv", "method=imm", "network.hidden=2")
 
 
+def test_the_objective_owes_nothing_to_the_scored_rows_and_unused_keys_are_named(track, capsys):
+    table = swing(60).assign(u=1.0)
+    _, first, folder = track(table, "method=imm", "data.columns.input=[u]", f"code={__file__}")
+    warned = capsys.readouterr().err
+    assert "the inputs are not used" in warned
+    assert "is not used, because no _target_" in warned
+    table.loc[30:, "x"] += 1
+    second = track(table, "method=imm")[1]
+    assert json.loads((folder / "run.json").read_text())["objective_name"] == "imm.validation_rmse"
+    assert first["imm"]["validation_rmse"] == pytest.approx(second["imm"]["validation_rmse"])
+    assert first["imm"]["forecast_rmse"] != pytest.approx(second["imm"]["forecast_rmse"])
+
+
+def test_a_saved_hybrid_with_its_own_sensor_learns_online(track, tmp_path):
+    network = hf.MLP(4, 2, 4, spread=0.01, generator=torch.Generator().manual_seed(0))
+    dynamics = hf.HybridDynamics(hf.ConstantVelocity(2, 1.0), network)
+    hf.save(
+        hf.Model(dynamics, hf.LinearSensor(torch.eye(2, 4), 1e-4), ([0, 2, 0, 0], 1.0)), tmp_path / "own.safetensors"
+    )
+    learned = hf.load_dynamics(track(swing(60), "model=own.safetensors")[2] / "model.safetensors")
+    assert not torch.allclose(learned.network.weights, network.weights)
+
+
 def test_real_ranges(run_command, shared_data):
     path, columns = shared_data / "uwb" / "nlos_b4.csv", "data.columns"
     given = [f"{columns}.measurement=[range]", f"{columns}.station=[anchor_x,anchor_y,anchor_z]"]

@@ -42,7 +42,7 @@ def study(config, context):
 class Centre(lightning.LightningModule):
     def __init__(self, config):
         super().__init__()
-        self.save_hyperparameters(config)
+        self.rate = config.method.rate
         self.centre = torch.nn.Parameter(torch.randn(2, dtype=torch.float64))
 
     def training_step(self, points):
@@ -54,7 +54,7 @@ class Centre(lightning.LightningModule):
         return loss
 
     def configure_optimizers(self):
-        return torch.optim.Adam(self.parameters(), self.hparams.method.rate)
+        return torch.optim.Adam(self.parameters(), self.rate)
 
 
 def on_data(config, context):

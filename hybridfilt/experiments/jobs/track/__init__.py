@@ -13,9 +13,9 @@ from hybridfilt.experiments.jobs.states import state_columns
 from hybridfilt.experiments.jobs.track.report import Page
 from hybridfilt.experiments.processes import threads
 from hybridfilt.experiments.settings import plain
-from hybridfilt.experiments.users import named_parts, own_width, saved_model
+from hybridfilt.experiments.users import named_parts, own_width, saved_model, warn_if_code_is_unused
 from hybridfilt.filters.base import Filter
-from hybridfilt.learning.scoring.scorer import evaluate, smooth_rows
+from hybridfilt.learning.scoring.scorer import evaluate, smooth_rows, validation_rmse
 from hybridfilt.learning.tracking.fit import fit
 from hybridfilt.learning.tracking.learned import learned_model
 from hybridfilt.storage import save
@@ -43,9 +43,13 @@ def run(config: DictConfig, context: Context) -> Outcome:
     )
     metadata = {"position_unit": tracks.position_unit, "time_unit": tracks.time_unit, "dt": float(tracker.dt)}
     page = Page(name, tracks, tracker, scores, smoothed, config.lead)
+    metrics = {
+        method: {**scores[method], "validation_rmse": validation_rmse(scores, tracks, method)} for method in filters
+    }
+    metrics[name]["across_gaps"] = scores.across_gaps
     return Outcome(
         answer=page.answer(),
-        metrics={**scores, name: {**scores[name], "across_gaps": scores.across_gaps}},
+        metrics={**scores, **metrics},
         sections=page.sections(),
         states=state_columns(tracker, tracks, scores.columns[name], scores.targets, smoothed),
         tracks=tracks,
@@ -54,7 +58,7 @@ def run(config: DictConfig, context: Context) -> Outcome:
             "tracker.safetensors": lambda path: save(tracker, path, metadata=metadata),
         },
         series=page.series(),
-        objective=f"{name}.forecast_rmse",
+        objective=f"{name}.validation_rmse",
     )
 
 
@@ -72,6 +76,7 @@ def _arguments(config: DictConfig, context: Context, tracks: Tracks) -> dict[str
         if context.is_given("method.hidden"):
             raise InputError("network.hidden and method.hidden are the same setting; give only one of them.")
         options["hidden"] = width
+    warn_if_code_is_unused(config)
     prior = (plain(config.prior.mean), plain(config.prior.variance))
     if prior.count(None) == 1:
         raise InputError("Give both prior.mean and prior.variance, or neither to start from the first measurements.")

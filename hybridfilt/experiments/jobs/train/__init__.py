@@ -17,7 +17,7 @@ from hybridfilt.experiments.jobs.train.epochs import LightningDriver
 from hybridfilt.experiments.jobs.train.simulation import Simulations, read_test
 from hybridfilt.experiments.processes import threads
 from hybridfilt.experiments.settings import in_range, plain
-from hybridfilt.experiments.users import named_parts, own_width, saved_model
+from hybridfilt.experiments.users import make, named_parts, own_width, saved_model, warn_if_code_is_unused
 from hybridfilt.learning.parts import from_data, input_count
 from hybridfilt.learning.training.options import Options
 from hybridfilt.learning.training.split import HELD_OUT
@@ -26,6 +26,7 @@ from hybridfilt.storage import save
 
 _WIDE, _LONG = 128, 10_000  # narrower layers and fewer rows give threads nothing to share
 _OPTIONS = (
+    "activation",
     "hidden_states",
     "horizon",
     "held_out",
@@ -50,18 +51,25 @@ def run(config: DictConfig, context: Context) -> Outcome:
         trained = train(tracks, **arguments, driver=LightningDriver(config.seed, context))
     scores, held_out = trained.scores, trained.split.roles == HELD_OUT
     metrics = {method: dict(values) for method, values in scores.items()} if held_out.any() or test is None else {}
-    answer, objective = findings.answer(trained), "hybrid.forecast_rmse"
+    answer, objective = findings.answer(trained), "validation_loss" if config.validation else "training_loss"
     sections = [findings.forecast_section(trained), findings.training_section(trained, bool(config.validation))]
     files: dict[str, Any] = {"model.safetensors": lambda path: save(trained.model, path, metadata=_metadata(tracks))}
     if (simulations := _simulations(config, trained, tracks, test)) is not None:
         for method, values in simulations.metrics().items():
             metrics[method] = values | metrics.get(method, {})
-        answer, objective = simulations.answer() + findings.remark(trained), "hybrid.simulation_rmse"
+        answer = simulations.answer() + findings.remark(trained)
         sections.insert(0, simulations.section())
         files["simulation.csv"] = simulations.write
+    metrics["hybrid"][objective] = trained.validation_loss
     states = state_columns(trained.filter, tracks, scores.columns["hybrid"], scores.targets)
     return Outcome(
-        answer, metrics, sections, states | {"held_out": held_out.long()}, tracks, files, objective=objective
+        answer,
+        metrics,
+        sections,
+        states | {"held_out": held_out.long()},
+        tracks,
+        files,
+        objective=f"hybrid.{objective}",
     )
 
 
@@ -94,6 +102,14 @@ def _arguments(config: DictConfig, context: Context, tracks: Tracks) -> dict[str
         if context.is_given("hidden"):
             raise InputError("network.hidden and hidden are the same setting; give only one of them.")
         arguments["hidden"] = width if isinstance(width, list) else [width]
+    for key in ("optimizer", "schedule"):
+        if not isinstance(arguments[key], str):
+            arguments[key] = make(f"training.{key}", arguments[key], config.code)
+    if arguments["loss"] == "simulation" and arguments["optimizer"] in ("auto", "levenberg_marquardt"):
+        for key in ("gradient_clip_val", "accumulate_grad_batches"):
+            if config.trainer[key] is not None:
+                raise InputError(f"trainer.{key} is for gradients; leave it out, or set training.optimizer=adam.")
+    warn_if_code_is_unused(config)
     prior = plain(config.prior.mean), plain(config.prior.variance)
     return arguments | parts | {"model": saved_model(config, tracks), "prior": prior}
 

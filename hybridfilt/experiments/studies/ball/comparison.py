@@ -136,7 +136,7 @@ def learning_figure(results: Mapping[str, Values], truths: Mapping[str, tuple[st
     figure, panels = plots.panels(labels, columns=len(labels))
     for axes, (setting, (_, truth)) in zip(panels, truths.items(), strict=True):
         for (name, values), colour in zip(results.items(), plots.PALETTE[2:], strict=False):
-            estimate, lower, upper = values[setting].median(0).values.T
+            estimate, lower, upper = values[setting].quantile(0.5, 0).T
             steps = range(1, len(estimate) + 1)
             axes.plot(steps, estimate, color=colour, label=name)
             axes.fill_between(steps, lower, upper, color=colour, alpha=0.2, linewidth=0)

@@ -150,7 +150,7 @@ def _long_run(context: Context, contenders: Contenders, count: int, steps: int, 
     for mode, (setting, (_, truth)) in zip(ball.MODES, _TRUTHS.items(), strict=True):
         last = results["rao_blackwell"][setting][:, -1]
         held.append((last[:, 1] <= truth) & (truth <= last[:, 2]))
-        rows.append([mode, truth, *last.median(0).values, held[-1].double().mean()])
+        rows.append([mode, truth, *last.quantile(0.5, 0), held[-1].double().mean()])
     metrics["coverage"] = torch.stack(held).all(0).double().mean()
     return Section(
         f"Learning over {steps:,} steps",
