@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hydra import compose, initialize_config_dir, initialize_config_module
+from hydra import compose, initialize_config_module
+from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
@@ -21,8 +22,6 @@ from hybridfilt.experiments.cli.overrides import GROUPS, key_of, label, normalis
 from hybridfilt.experiments.cli.start import start_job
 from hybridfilt.experiments.cli.sweep import sweep
 from hybridfilt.experiments.settings import flatten
-
-_OWN = "hybridfilt.conf"
 
 
 @dataclass(frozen=True)
@@ -42,11 +41,13 @@ class Flags:
 def launch(file: str | None, overrides: list[str], flags: Flags) -> int:
     """Returns the exit status."""
     overrides, name = [normalise(override) for override in overrides], flags.config_name
-    primary, search = _search_path(flags)
-    overrides += [f"hydra.searchpath=[{','.join(map(quote, search))}]"] if search else []
-    options: Any = {"job_name": "hybridfilt", "version_base": "1.3"}
-    with initialize_config_dir(primary, **options) if primary else initialize_config_module(_OWN, **options):
+    with initialize_config_module("hybridfilt.conf", job_name="hybridfilt", version_base="1.3"):
         hydra: Any = GlobalHydra.instance().hydra
+        # As Hydra's own --config-dir does. The key hydra.searchpath would not reach a primary config.
+        search_path = hydra.config_loader.get_search_path()
+        for folder in _folders(flags):
+            search_path.prepend("command-line", f"file://{folder}", SearchPathQuery(provider="schema"))
+        hydra.config_loader.repository.initialize_sources(search_path)
         try:
             shown = overrides + ([f"data.path={quote(file)}"] if file else [])
             if flags.cfg is not None:
@@ -73,19 +74,18 @@ def _show_info(hydra: Any, topic: str, name: str, overrides: list[str]) -> None:
         root.handlers = handlers
 
 
-def _search_path(flags: Flags) -> tuple[str | None, list[str]]:
-    """The folder of the user's own primary config, if there is one, and where else to look for files."""
+def _folders(flags: Flags) -> list[str]:
+    """Where to look for the user's own files."""
     folders = [os.path.abspath(folder) for folder in (flags.config_path, flags.config_dir) if folder is not None]
     for folder in folders:
         if not os.path.isdir(folder):
             raise InputError(f"There is no folder {folder}; check --config-dir and --config-path.")
-    further = [f"file://{folder}" for folder in folders]
-    if (name := flags.config_name.removesuffix(".yaml")) == "config":
-        return None, further
-    for folder in (*folders, os.getcwd()):
-        if os.path.isfile(os.path.join(folder, f"{name}.yaml")):
-            return folder, [f"pkg://{_OWN}", *further]
-    raise InputError(f"There is no {name}.yaml here; give its folder as --config-dir.")
+    file = flags.config_name.removesuffix(".yaml") + ".yaml"
+    if file == "config.yaml" or any(os.path.isfile(os.path.join(folder, file)) for folder in folders):
+        return folders
+    if not os.path.isfile(file):
+        raise InputError(f"There is no {file} here; give its folder as --config-dir.")
+    return [*folders, os.getcwd()]
 
 
 def _single(hydra: Any, name: str, file: str | None, overrides: list[str]) -> int:

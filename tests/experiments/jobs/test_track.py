@@ -105,12 +105,12 @@ def test_the_objective_owes_nothing_to_the_scored_rows_and_unused_keys_are_named
 
 
 def test_a_saved_hybrid_with_its_own_sensor_learns_online(track, tmp_path):
-    network = hf.MLP(4, 2, 4, spread=0.01, generator=torch.Generator().manual_seed(0))
+    network = hf.MLP(4, 2, 4, spread=0.01, skip=True, generator=torch.Generator().manual_seed(0))
     dynamics = hf.HybridDynamics(hf.ConstantVelocity(2, 1.0), network)
     hf.save(
         hf.Model(dynamics, hf.LinearSensor(torch.eye(2, 4), 1e-4), ([0, 2, 0, 0], 1.0)), tmp_path / "own.safetensors"
     )
-    learned = hf.load_dynamics(track(swing(60), "model=own.safetensors")[2] / "model.safetensors")
+    learned = hf.load_dynamics(track(swing(120), "model=own.safetensors")[2] / "model.safetensors")
     assert not torch.allclose(learned.network.weights, network.weights)
 
 

@@ -3,6 +3,8 @@ import json
 import numpy as np
 import pytest
 
+from hybridfilt.experiments.report import plots
+
 
 def metrics_of(folder):
     return json.loads((folder / "metrics.json").read_text())
@@ -24,6 +26,13 @@ def test_delayed_control_gives_the_same_in_chunks_and_loses_no_run(run_command):
     assert not any(values["lost_runs"] for values in whole.values())
     assert whole["true_model"]["rmse_median"] < whole["ap_apbm"]["rmse_median"] < whole["physics"]["rmse_median"]
     assert chunked["ap_apbm"]["rmse_median"] == pytest.approx(whole["ap_apbm"]["rmse_median"], rel=1e-4)
+
+
+def test_the_median_of_two_runs_is_their_mean(run_command, monkeypatch):
+    drawn, boxes = {}, plots.boxes
+    monkeypatch.setattr(plots, "boxes", lambda axes, samples: (drawn.update(samples), boxes(axes, samples)))
+    found = metrics_of(run_command("experiment=ar3", "runs=2", "steps=20", "methods=[true_model]"))
+    assert found["physics"]["rmse_median"] == pytest.approx(float(drawn["physics"].mean()))
 
 
 def test_the_banks_cut_the_error_under_heavy_noise(run_command):

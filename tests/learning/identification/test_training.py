@@ -55,7 +55,8 @@ def test_the_command_simulates_a_test_record_through_outliers_and_blanks(run_com
     result = hf.simulate(model, tracks, warm_up=20)
     close(result.outputs[:, 0], torch.tensor(simulated.simulated_y))
     assert result.rmse == pytest.approx(hybrid)
-    exported = torch.export.load(hf.export(model.dynamics, tmp_path / "plant.pt2", inputs=1)).module()
+    hf.export(model.dynamics, tmp_path / "plant.pt2", inputs=1)
+    exported = torch.export.load(tmp_path / "plant.pt2").module()
     states, inputs = result.states[30:33].detach(), tracks.control[30:33]
     close(exported(states, torch.full((3,), 0.1).double(), inputs), result.states[31:34])
 
@@ -70,10 +71,10 @@ def test_the_order_and_the_poles_of_a_linear_plant_are_found(monkeypatch):
 
 
 def test_a_drive_in_closed_loop_is_found_to_integrate():
-    tracks = drive.simulate(1500, torch.Generator().manual_seed(0), step=0.004)
-    trains = torch.ones(1500, dtype=torch.bool)
+    tracks = drive.simulate(3000, torch.Generator().manual_seed(0), step=0.004)
+    trains = torch.arange(3000) < 2400
     with native.own_ledger(long_run=True):
-        model = linear_model(FromData(2, feedthrough=False), tracks, trains, None)
+        model = linear_model(FromData(2, feedthrough=False), tracks, trains, ~trains)
     assert model.dynamics.integrated == ("position",)
     near, far = (
         hf.simulate(model, dataclasses.replace(tracks, position=tracks.position + shift)).errors[50:]

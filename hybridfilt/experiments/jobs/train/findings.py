@@ -110,7 +110,10 @@ def _estimates(trained: Trained) -> list[str | Table]:
     items: list[str | Table] = []
     if (space := state_space_in(trained.model)) is not None:
         timing = "on that same row" if space.feedthrough else "from the next row on"
-        items.append(f"The state-space model has order {space.order}, and a row's input acts {timing}.")
+        order = space.order + len(space.integrated)
+        items.append(f"The state-space model has order {order}, and a row's input acts {timing}.")
+        if space.integrated:
+            items.append(f"It adds up the changes of {', '.join(space.integrated)}, whose level has no effect.")
     rows = [
         [name + f"[{index}]" * (value.numel() > 1), number, error if math.isfinite(error) else "not determined"]
         for name, (value, errors) in trained.estimates.items()
