@@ -51,6 +51,8 @@ def _is_negative(value: Tensor, setting: Setting) -> bool:
     """Torch does not count a change by way of ``.data`` or of NumPy's view, so the signs are looked at each time."""
     if setting.constraint is Constraint.REAL or not value.is_cpu or value.element_size() < 4:
         return False
+    if value.numel() == 1:
+        return value.item() < 0
     signed = value.numpy()
     is_matrix = setting.constraint is Constraint.COVARIANCE and signed.ndim >= 2
     return bool((signed.diagonal(0, -2, -1) if is_matrix else signed).min() < 0)

@@ -202,9 +202,9 @@ class Filter(Calls):
             sensor_noise: one variance, ``(m,)``, ``(m, m)`` or ``(tracks, m, m)``, in place of the sensor's own noise.
             details: whether to add the predicted moments, the innovation, its covariance and the gain.
         """
-        stream, usual = self._runner.stream, sensor_matrix is None and sensor_noise is None and not details
-        if usual and stream is not None and not torch.compiler.is_compiling():
-            result = stream.step(self, measurement, state, dt, control)
+        stream = self._runner.streams.get((sensor_matrix is None, sensor_noise is None))
+        if stream is not None and not details and not torch.compiler.is_compiling():
+            result = stream.step(self, measurement, state, dt, control, sensor_matrix, sensor_noise)
             if result is not None:
                 return result
         return self._on_step(Given(measurement, dt, control, state, None, sensor_matrix, sensor_noise, details), detach)

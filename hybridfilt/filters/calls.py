@@ -98,16 +98,16 @@ class Calls(Hooks):
         """Check the arguments and take one step, for a stream that has no compiled step to take them."""
         native.begin()
         measurement, dt, control, state, _, sensor_matrix, sensor_noise, details = given
-        runner, usual = self._runner, not given.is_extended
+        runner = self._runner
         values, tracks = self._measurements(measurement, 1)
         steps = lay_out(dt, control, (tracks or 1,), values)
-        if not usual:
+        if given.is_extended:
             steps = self._extended(steps, values, sensor_matrix, sensor_noise, details)
         steps, belief = self._before_step(steps, state, tracks, detach)
         reason = runner.why_not_native(self) if runner.forced else "a stream is compiled only by filter.compile()"
         if reason is None and not torch.compiler.is_compiling():
             walk = Walk(walks.take_step, belief, steps.with_axis(), values.T.unsqueeze(1), 1)
-            return self._compiled_step(walk, tracks, usual and steps.moves is not False)
+            return self._compiled_step(walk, tracks, not details and steps.moves is not False)
         native.note("step", reason)
         step = walks.take_step if state is None else runner.compiled(self, walks.take_step)
         belief, record = step(self, belief, self._frame(steps), values.T)
@@ -127,7 +127,8 @@ class Calls(Hooks):
         """Prepare the quick way for the steps that follow. One that cannot take it is a native loop of one step."""
         if usual:
             with contextlib.suppress(native.Unsupported):
-                self._runner.stream = stream = CompiledStream(self, walk, tracks)
+                stream = CompiledStream(self, walk, tracks)
+                self._runner.streams[stream.own_sensor] = stream
                 if stream.first is not None:
                     return stream.first
         belief, record = self._runner.run("step", self, walk)
@@ -161,11 +162,11 @@ class Calls(Hooks):
             return prepare(values, dt, control, lengths), tracks
         if control is not None or lengths is not None or not (isinstance(dt, float) and dt == 1.0):
             raise InputError("Tracks hold their own dt, control and lengths; leave those out, or pass tensors")
-        measurements = measurements.timed_for(self)
-        padded, row_steps, _, lengths = measurements.padded()
+        recorded: Recorded = measurements.timed_for(self)
+        padded, row_steps, _, lengths = recorded.padded()
         warn_of_other_steps(self, row_steps)
         values, tracks = self._measurements(padded, 2)
-        onward = lay_out(*measurements.continued(), (len(values), values.shape[1] + 1), values)
+        onward = lay_out(*recorded.continued(), (len(values), values.shape[1] + 1), values)
         dt, control = tree_map(lambda leaf: leaf[:, :-1].permute(2, 1, 0), onward[:2])
         return prepare(values, dt[..., 0], control, lengths)._replace(onward=onward.unmeasured()), tracks
 

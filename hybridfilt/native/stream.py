@@ -11,7 +11,7 @@ from torch.nn.utils import parametrize
 
 from hybridfilt.core.layout import tree_leaves, tree_map, with_leaves
 from hybridfilt.native.errors import Unsupported
-from hybridfilt.native.loop import Loop
+from hybridfilt.native.loop import Loop, interference
 from hybridfilt.native.machine.launch import ALARM, LAST, SCRATCH
 from hybridfilt.native.machine.processor import serial_blas
 from hybridfilt.native.scanning import check_allowed
@@ -85,9 +85,7 @@ class Stream:
 
     def holds(self) -> bool:
         """Whether the kernel is still right: nothing that the step reads was exchanged, and no gradient is wanted."""
-        try:
-            check_allowed()
-        except Unsupported:
+        if interference() is not None:
             return False
         learns = torch.is_grad_enabled() and any([tensor.requires_grad for tensor in self._parameters])  # noqa: C419
         return not learns and self._unchanged()

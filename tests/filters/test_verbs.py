@@ -118,6 +118,25 @@ def test_each_form_of_a_rows_noise_means_the_same():
         close(estimator.step(rows[:, 0], sensor_noise=noise).mean, expected[:, 0])
 
 
+def test_a_compiled_stream_takes_each_rows_sensor_by_the_quick_way(monkeypatch):
+    problem = Problem(matrix_varies=True)
+    plain, compiled, rows = hf.KalmanFilter(problem.model), hf.KalmanFilter(problem.model).compile(), np.ones((3, 2))
+    noises = [0.5, [0.2, 0.7], problem.noises[1], problem.noises[2:], np.arange(3.0)[:, None, None]]
+    calls = [{}, *({"sensor_noise": noise} for noise in noises)]
+    calls += [{"sensor_matrix": problem.matrices[0]}, {"sensor_matrix": problem.matrices[2:]}]
+    state = expected = None
+    for turn in range(2):
+        for given in calls:
+            result, truth = compiled.step(rows, state, **given), plain.step(rows, expected, **given)
+            state, expected = result.state, truth.state
+            close(result.mean, truth.mean)
+        if not turn:
+            monkeypatch.setattr(hf.Filter, "_compiled_step", None)  # from here on, the slow way would fail
+    for noise in (-1.0, [1.0, math.nan], [[1.0, 2.0], [2.0, 1.0]], [[1.0, 0.5], [0.0, 1.0]], np.ones(3)):
+        with pytest.raises(hf.InputError, match="sensor_noise"):
+            compiled.step(rows, state, sensor_noise=noise)
+
+
 @pytest.mark.parametrize(
     ("given", "cause"),
     [

@@ -45,14 +45,14 @@ class Runner(native.Unread):
         options: for `torch.compile`, which then takes the place of native loops.
 
     Attributes:
-        stream: the compiled step of the latest stream, if there is one.
+        streams: the latest compiled step of a stream, for each `CompiledStream.own_sensor`.
         contract_checked, rounding_checked: the kinds of call for which these checks have been made.
         history_bytes: about how much autograd history the filter's calls have made.
     """
 
     def __init__(self, forced: bool = False, options: dict[str, Any] | None = None) -> None:
         self.forced, self._options = forced, options
-        self.stream: Any = None
+        self.streams: dict[tuple[bool, bool], Any] = {}
         self.contract_checked: set[Hashable] = set()
         self.rounding_checked: set[Hashable] = set()
         self.history_bytes = 0

@@ -64,6 +64,7 @@ class CompiledStream:
 
     Attributes:
         first: the result of that step, or None if it needs the ordinary one.
+        own_sensor: whether the steps use the sensor's own matrix, and its own noise.
     """
 
     def __init__(self, estimator: Any, walk: Walk, tracks: int | None) -> None:
@@ -73,9 +74,11 @@ class CompiledStream:
         self._stream = stream = native.Stream(
             step, walk.carry, inputs, tracks or 1, lambda record: tree_map(lambda leaf: public(leaf, tracks), record)
         )
-        (dt, control, *_), values = stream.inputs
+        (dt, control, matrix, noise, *_), values = stream.inputs
         self._values = values[:, 0] if tracks is None else values.T
         self._dt, self._control = dt[0], None if control is None else control.T
+        self._matrix, self._noise = (None if item is None else np.moveaxis(item, -1, 0) for item in (matrix, noise))
+        self.own_sensor, self._eye = (matrix is None, noise is None), np.eye(len(values))
         self._estimator, self._tracks, self._lock = estimator, tracks, threading.Lock()
         self._estimate_type = _packed_type(estimator._estimate_type, tuple(stream.outputs))
         self._labels = estimator._labels()
@@ -83,7 +86,16 @@ class CompiledStream:
         self._marks = list(map(_MARKS, self._settings))
         self.first = self._advance(stream.start)
 
-    def step(self, estimator: Any, measurement: Values, state: Any, dt: Values, control: Values) -> Estimate | None:
+    def step(
+        self,
+        estimator: Any,
+        measurement: Values,
+        state: Any,
+        dt: Values,
+        control: Values,
+        matrix: Values,
+        noise: Values,
+    ) -> Estimate | None:
         stream = self._stream
         if type(state) is not PackedState or estimator is not self._estimator or state.tracks != self._tracks:
             return None
@@ -92,7 +104,9 @@ class CompiledStream:
         if self._marks != list(map(_MARKS, self._settings)):  # the ordinary step checks them again
             return None
         with self._lock:
-            return self._advance(state.memory) if self._take(measurement, dt, control) else None
+            if (matrix is None or self._take_matrix(matrix)) and (noise is None or self._take_noise(noise)):
+                return self._advance(state.memory) if self._take(measurement, dt, control) else None
+            return None
 
     def _take(self, measurement: Values, dt: Values, control: Values) -> bool:
         """Put the arguments where the kernel reads them, if they are plainly valid."""
@@ -115,6 +129,30 @@ class CompiledStream:
             self._control[...] = given
         return True
 
+    def _take_matrix(self, matrix: Values) -> bool:
+        place: Any = self._matrix
+        given = _as_array(matrix)
+        if given is None or given.shape not in (place.shape, place.shape[1:]) or not math.isfinite(given.sum()):
+            return False
+        place[...] = given
+        return True
+
+    def _take_noise(self, noise: Values) -> bool:
+        place: Any = self._noise
+        if type(noise) is float and math.isfinite(noise):
+            np.multiply(noise, self._eye, out=place)
+            return noise >= 0
+        given = _as_array(noise)
+        if given is None or not math.isfinite(given.sum()):
+            return False
+        if given.shape in ((), place.shape[-1:], (len(place), 1, 1)):  # variances
+            np.multiply(given, self._eye, out=place)
+            return given.min() >= 0
+        if given.shape not in (place.shape, place.shape[1:]) or not _is_definite(given):
+            return False
+        place[...] = given
+        return True
+
     def _advance(self, memory: np.ndarray) -> Estimate | None:
         stream = self._stream
         if (after := stream.advance(memory)) is None:
@@ -125,6 +163,16 @@ class CompiledStream:
         vars(state).update(stream=stream, memory=after, tracks=self._tracks)
         vars(estimate).update(self._labels, state=state)
         return estimate
+
+
+def _is_definite(matrices: np.ndarray) -> bool:
+    """Whether all are symmetric but for rounding, and positive definite."""
+    try:
+        factors = np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        return False
+    scales = factors.diagonal(0, -2, -1)
+    return bool((abs(matrices - matrices.swapaxes(-1, -2)) <= 1e-6 * scales[..., None] * scales[..., None, :]).all())
 
 
 def _as_array(values: Values) -> np.ndarray | None:

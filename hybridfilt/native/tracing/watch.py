@@ -1,6 +1,7 @@
 """Tells within a few microseconds whether some Python objects have changed, which is what a stream can afford."""
 
 import copy
+from collections import OrderedDict
 from collections.abc import Mapping
 from operator import getitem, is_
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 from torch import Tensor
 
 _ARRAYS = (Tensor, np.ndarray)
+_NO_ARRAYS = {type(None), bool, int, float, str, tuple, dict, OrderedDict, set}  # isinstance is slow for tensors
 
 
 class Watch:
@@ -17,6 +19,7 @@ class Watch:
     def __init__(self) -> None:
         self._containers: list[Any] = []
         self._copies: list[Any] = []
+        self._empty: list[Any] = []  # most of a module's containers are, which is quicker to see than equality
         self._entries: tuple[list[Any], list[Any], list[Any]] = ([], [], [])  # mappings, keys and values
         self._attributes: tuple[list[Any], list[str], list[Any]] = ([], [], [])  # objects, names and values
         self._tensors: list[Tensor] = []
@@ -25,12 +28,15 @@ class Watch:
         self._bytes: list[bytes] = []
 
     def container(self, container: dict | list | set | frozenset) -> None:
+        if not container:
+            self._empty.append(container)
+            return
         self._containers.append(container)
         self._copies.append(dict(container) if isinstance(container, dict) else copy.copy(container))
         if isinstance(container, dict | list):
             for key, item in container.items() if isinstance(container, dict) else enumerate(container):
-                if isinstance(item, _ARRAYS):  # for these, being equal is not being the same
-                    self.entry(container, key)
+                if type(item) not in _NO_ARRAYS and isinstance(item, _ARRAYS):
+                    self.entry(container, key)  # for these, being equal is not being the same
 
     def entry(self, mapping: Mapping | list, key: Any) -> None:
         mappings, keys, entries = self._entries
@@ -57,7 +63,8 @@ class Watch:
         (mappings, keys, entries), (owners, names, attributes) = self._entries, self._attributes
         try:
             return (
-                all(map(is_, map(getitem, mappings, keys), entries))
+                not any(self._empty)
+                and all(map(is_, map(getitem, mappings, keys), entries))
                 and self._containers == self._copies
                 and all(map(is_, map(getattr, owners, names), attributes))
                 and list(map(Tensor.data_ptr, self._tensors)) == self._addresses
@@ -68,6 +75,8 @@ class Watch:
 
     def restore(self) -> None:
         """Undo what a trace has changed, so that the eager run finds the user's objects as they were."""
+        for container in filter(None, self._empty):
+            container.clear()
         for container, before in zip(self._containers, self._copies, strict=True):
             if isinstance(container, list):
                 container[:] = before
