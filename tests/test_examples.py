@@ -25,6 +25,11 @@ def test_mpc_steers_a_vehicle_through_a_loaded_model(run_command):
     assert learned < 0.7 * guessed
 
 
+def test_the_imu_example_finds_an_orientation_that_starts_30_degrees_off():
+    filtered, smoothed = runpy.run_path(str(EXAMPLES / "imu.py"))["main"](rows=400)
+    assert max(filtered, smoothed) < 3
+
+
 def test_the_tanks_learn_what_their_physics_misses(run_command, shared_data):
     data, code = shared_data / "tanks" / "cascaded_tanks_dataBenchmark.csv", EXAMPLES / "tanks"
     options = ["training.physics_epochs=2", "training.epochs=2"]

@@ -159,11 +159,11 @@ def _lower_triangle(size: int, like: Tensor) -> Tensor:
     return torch.ones(size, size, dtype=like.dtype, device=like.device).tril_().view(size, size, *[1] * (like.ndim - 2))
 
 
-def lapack_cholesky(covariance: Tensor) -> tuple[Tensor, Tensor]:
-    """Factor ``(..., n, n)``, batch first. Returns ``L`` and, as a new tensor, the matrix that ``L Lᵀ`` equals.
+def lapack_cholesky(covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Factor ``(..., n, n)``, batch first. Returns ``L``, a new matrix that equals ``L Lᵀ``, and whether it is sound.
 
     That matrix is the input with its variances raised a little, so that a singular one factors. Where rounding has
-    left it indefinite all the same, it is the variances alone: that track loses its correlations and goes on.
+    left it indefinite all the same, it is unsound: the variances alone, so that the track can go on.
     """
     variances = covariance.diagonal(0, -2, -1)
     absent = variances <= 0
@@ -177,7 +177,7 @@ def lapack_cholesky(covariance: Tensor) -> tuple[Tensor, Tensor]:
     factor = upper.mT * kept if upper.requires_grad else upper.mT.mul_(kept)
     factor.diagonal(0, -2, -1).copy_(scales)
     repaired.mul_(kept).diagonal(0, -2, -1).copy_(raised.masked_fill(absent, 0.0))
-    return factor, repaired
+    return factor, repaired, sound.squeeze(-1)
 
 
 def triangularize(*blocks: Tensor, roundings: float = 4) -> Tensor:

@@ -46,9 +46,10 @@ def _leverage(root):
 
 def test_an_indefinite_matrix_costs_only_its_own_correlations():
     good = torch.eye(12, dtype=torch.float64) + 0.5
-    factor, repaired = linalg.lapack_cholesky(torch.stack([good, 5 - 4 * torch.eye(12)]))
+    factor, repaired, sound = linalg.lapack_cholesky(torch.stack([good, 5 - 4 * torch.eye(12)]))
     close(factor @ factor.mT, repaired)
     close(repaired, torch.stack([good, torch.eye(12)]))
+    assert sound.tolist() == [True, False]
 
 
 @pytest.mark.parametrize("length", [1, 2, 3, 8, 13])

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import hybridfilt as hf
-from tests.filters.zoo import close, on_both_paths
+from tests.filters.zoo import EXACT, close, on_both_paths
 from tests.references import least_squares_posterior
 
 NOISES, SENSOR_NOISE = [7e-4, 1e-6, 6e-5], 1e-4
@@ -63,6 +63,22 @@ def test_a_filter_is_accurate_or_says_that_it_is_not(dtype, kind):
             assert_near(result, posterior, 0.05)
     assert warned == sorted(warned)
     assert (warned[0], warned[-1]) == (False, True)
+
+
+@on_both_paths({"ag_apbm": EXACT["idle_ag_apbm"]})
+@torch.no_grad()
+def test_an_apbm_whose_covariance_cannot_be_factored_marks_the_step(build, path):
+    """Seasons that are passed on without noise make the covariance of the lags singular."""
+    model, rows, (means, std, _) = seasonal(8, 16, 1e4)
+    with warnings.catch_warnings(action="ignore"):
+        result = build(model)(rows)
+    assert result.failed.any() or (abs(result.mean[-1].numpy() - means[-1]) < 0.01 * std[-1]).all()
+
+
+def test_kalman_particles_say_that_a_prior_is_too_vague():
+    model, rows, _ = seasonal(5, 2, 1e5)
+    with pytest.warns(hf.FilterWarning, match="RaoBlackwellFilter in float32"):
+        hf.RaoBlackwellFilter(model, particles=2).float()(rows)
 
 
 def test_a_vague_start_is_noticed_after_the_first_call_too():

@@ -219,9 +219,9 @@ class APBM(GaussianFilter):
         size = len(self.names)
         return None if belief.memory is None else join([belief.mean[:size], belief.memory[:-size]], 0)
 
-    def _cubature(self, belief: Belief, frame: Frame) -> tuple[FactorProjection, Tensor]:
-        """The projection onto the next ``x``, and the covariance ``(..., N, N)`` that its factor stands for."""
-        factor, covariance = linalg.lapack_cholesky(batch_first(belief.covariance, 2))
+    def _cubature(self, belief: Belief, frame: Frame) -> tuple[FactorProjection, Tensor, Tensor]:
+        """The projection onto the next ``x``, the covariance ``(..., N, N)`` of its factor, and whether it is sound."""
+        factor, covariance, sound = linalg.lapack_cholesky(batch_first(belief.covariance, 2))
         size, centre = len(belief.mean), batch_first(belief.mean, 1)[..., None, None]
         sides = torch.linspace(1, -1, 2, dtype=centre.dtype, device=centre.device) * CUBATURE.radius(size)
         points = (factor.unsqueeze(-2) * sides.unsqueeze(-1)).add_(centre)
@@ -229,7 +229,7 @@ class APBM(GaussianFilter):
         moved = wrap(values - values[:, :1], frame.dynamics.angles)  # equal weights allow any point as the reference
         shift, slope, curvature = CUBATURE.moments(moved[:, :size], moved[:, size:])
         mean = wrap(values[:, 0] + shift, frame.dynamics.angles)
-        return FactorProjection(mean, batch_last(factor, 2), slope, curvature), covariance
+        return FactorProjection(mean, batch_last(factor, 2), slope, curvature), covariance, sound
 
     def _predict(self, belief: Any, frame: Frame) -> Any:
         return unless_still(frame, lambda: self._prediction(belief, frame), belief)
@@ -247,7 +247,7 @@ class APBM(GaussianFilter):
                 torch.nn.functional.pad(self._free, (self._carried, 0), value=1.0), 1, belief.mean.ndim - 1
             )
             belief = belief.with_moments(belief.mean, belief.covariance * linalg.outer(kept))
-        projection, covariance = self._cubature(belief, frame)
+        projection, covariance, sound = self._cubature(belief, frame)
         size, carried = len(self.names), self._carried
         cross = linalg.transpose(linalg.matmul(projection.slope, linalg.transpose(projection.factor)))
         if carried > size:
@@ -256,7 +256,8 @@ class APBM(GaussianFilter):
         _set_leading(covariance, self._shifted(cross, projection.covariance(frame.dynamics.noise_at(belief.mean))))
         covariance.diagonal(0, -2, -1).add_(self._padded(self.weight_noise))
         mean = self._shifted(belief.mean, projection.mean)
-        return Belief(mean, batch_last(covariance, 2), self._remembered(belief), belief.growth)
+        growth = torch.where(sound, belief.growth, runaway.UNSOUND)
+        return Belief(mean, batch_last(covariance, 2), self._remembered(belief), growth)
 
     def _transition(self, belief: Any, frame: Frame) -> tuple[FactorProjection, Tensor]:
         projection, total = self._cubature(belief, frame)[0], len(belief.mean)
@@ -305,8 +306,9 @@ class APBM(GaussianFilter):
         restart, memory = runaway.restart(growth, after.mean[:size], variances, prior_mean), after.memory
         if memory is not None:
             memory = torch.where(restart.due, restart.state.repeat(len(memory) // size, *[1] * rank), memory)
+        failed = restart.due | (after.growth == runaway.UNSOUND).any(0)
         after = self._restarted(after, restart)._replace(memory=memory, growth=restart.growth)
-        return after, score._replace(extras=score.extras | {"failed": restart.due})
+        return after, score._replace(extras=score.extras | {"failed": failed})
 
     def _restarted(self, belief: Any, restart: runaway.Restart) -> Any:
         """``belief``, with the first weights and no correlations in the tracks that are due."""

@@ -12,6 +12,7 @@ from torch import Tensor
 
 _ALLOWANCE = 0.05  # of the log-variance in a step
 _LIMIT = 20.0
+UNSOUND = -1.0  # takes the growth's place within a step whose covariance could not be factored
 
 
 class Restart(NamedTuple):

@@ -18,14 +18,13 @@ from hybridfilt.filters.engine.records import Record
 from hybridfilt.filters.engine.series import Reading, Series
 from hybridfilt.filters.gaussian.adaptation import Adaptation, Innovation
 from hybridfilt.filters.gaussian.gating import gated
-from hybridfilt.filters.gaussian.mappings import AffineMapping, Mapping
+from hybridfilt.filters.gaussian.mappings import Mapping
 from hybridfilt.filters.gaussian.parts import dynamics_mapping, sensor_mapping
-from hybridfilt.filters.gaussian.projections import CUBATURE, Projection, linearized
+from hybridfilt.filters.gaussian.projections import Projection, linearized
 from hybridfilt.filters.gaussian.relinearization import relinearized
-from hybridfilt.filters.gaussian.rounding import warn_if_too_far, warn_if_too_vague
+from hybridfilt.filters.gaussian.rounding import check_start
 from hybridfilt.filters.gaussian.sampling import draw_paths
 from hybridfilt.filters.gaussian.smoother import Reversal, smooth
-from hybridfilt.models.contract import without_effects
 from hybridfilt.models.model import Model
 from hybridfilt.models.sensors.wrappers import Gated
 from hybridfilt.models.steps import Steps
@@ -112,21 +111,9 @@ class GaussianFilter(Filter):
         return epsilon
 
     def _check_rounding(self, belief: Any, steps: Steps, smoothing: bool) -> None:
-        size = self.model.dynamics.state_size
-        with without_effects(self.model):
-            start = GaussianFilter._initial(self, belief.mean.shape[-1]) if self.model.dynamics.lags > 1 else belief
-            mean, covariance = start.mean[:size], start.covariance[:size, :size]
-            try:
-                motion, sensor = GaussianFilter._dynamics(self, steps), GaussianFilter._sensor(self, steps)
-                moved, added = project(motion, Gaussian(mean, covariance)), motion.noise_at(mean)
-                seen = [project(sensor, Gaussian(moved.mean, own)) for own in (moved.covariance(added), added)]
-                spread, floor = (each.covariance(sensor.noise_at(moved.mean)) for each in seen)
-            except Exception:  # a user's function need not take these points; the filter will raise its own errors
-                return
+        start = None if self.model.dynamics.lags > 1 else Gaussian(belief.mean, belief.covariance)
         name = f"the {'smoother of the ' * smoothing}{type(self).__name__}"
-        warn_if_too_far(seen[1].mean, floor)
-        if size > 1:
-            warn_if_too_vague(name, spread, floor, self._resolution(torch.finfo(mean.dtype).eps, smoothing))
+        check_start(name, self.model, start, steps, self._resolution(torch.finfo(steps.dt.dtype).eps, smoothing))
 
     def _project(self, belief: Any, mapping: Mapping) -> Projection:
         return linearized(mapping, belief.mean, belief.covariance)
@@ -249,13 +236,6 @@ def unless_still(frame: Frame, moved: Callable[[], Any], resting: Any) -> Any:
         return resting
     moving = frame.steps.moving
     return moved() if moving is None else choose(moving, moved(), resting)
-
-
-def project(mapping: Mapping, belief: Gaussian) -> Projection:
-    """Exactly through a linear mapping, and by cubature through any other."""
-    if isinstance(mapping, AffineMapping):
-        return linearized(mapping, belief.mean, belief.covariance)
-    return CUBATURE.project(mapping, belief.mean, linalg.cholesky(belief.covariance))
 
 
 def settled(projection: Projection, mean: Tensor, frame: Frame, reading: Reading) -> tuple[Projection, Frame]:

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from hybridfilt.core.angles import wrap
-from hybridfilt.core.linalg import gram, matmul, symmetrize, transpose
-from hybridfilt.filters.gaussian.mappings import Mapping
+from hybridfilt.core.gaussian import Gaussian
+from hybridfilt.core.linalg import cholesky, gram, matmul, symmetrize, transpose
+from hybridfilt.filters.gaussian.mappings import AffineMapping, Mapping
 
 
 class LinearProjection(NamedTuple):
@@ -109,3 +110,10 @@ class SigmaRule(NamedTuple):
 
 
 CUBATURE = SigmaRule()
+
+
+def project(mapping: Mapping, belief: Gaussian) -> Projection:
+    """Exactly through a linear mapping, and by cubature through any other."""
+    if isinstance(mapping, AffineMapping):
+        return linearized(mapping, belief.mean, belief.covariance)
+    return CUBATURE.project(mapping, belief.mean, cholesky(belief.covariance))

@@ -17,8 +17,8 @@ from hybridfilt.core.settings import Values, check_choice, check_count
 from hybridfilt.filters.base import Filter, Score
 from hybridfilt.filters.engine.records import Record
 from hybridfilt.filters.engine.series import Reading, Series
-from hybridfilt.filters.gaussian.filter import project
 from hybridfilt.filters.gaussian.parts import sensor_mapping
+from hybridfilt.filters.gaussian.projections import project
 from hybridfilt.filters.particle import streams
 from hybridfilt.filters.particle.cloud import Cloud, centred, pick, scatter, survivors, take
 from hybridfilt.filters.particle.modes import Frame, Modes

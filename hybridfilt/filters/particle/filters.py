@@ -1,17 +1,20 @@
 """The particle filters."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.settings import Values, check_choice
+from hybridfilt.filters.gaussian.rounding import check_start
 from hybridfilt.filters.particle.engine import Engine, Learn
 from hybridfilt.filters.particle.kalman import MixedModes, SampledModes
 from hybridfilt.filters.particle.proposals import Auxiliary, Bootstrap
 from hybridfilt.models.model import Model
 from hybridfilt.models.sensors.combined import members_of
 from hybridfilt.models.sensors.likelihoods import NonGaussianSensor
+from hybridfilt.models.steps import Steps
 from hybridfilt.models.transitions import Transitions
 
 _PROPOSALS = {"bootstrap": Bootstrap, "auxiliary": Auxiliary}
@@ -136,3 +139,8 @@ class RaoBlackwellFilter(Engine):
                 raise InputError(
                     f"a {type(sensor).__name__} is not Gaussian, as Kalman filters need; use ParticleFilter"
                 )
+
+    def _check_rounding(self, belief: Any, steps: Steps, smoothing: bool) -> None:
+        for model in self.models:
+            assert isinstance(model, Model)
+            check_start(f"the {type(self).__name__}", model, None, steps, torch.finfo(steps.dt.dtype).eps)

@@ -14,9 +14,9 @@ from hybridfilt.core.layout import join
 from hybridfilt.filters.base import Score
 from hybridfilt.filters.engine.series import Reading
 from hybridfilt.filters.gaussian import filter as gaussian
-from hybridfilt.filters.gaussian.filter import project
 from hybridfilt.filters.gaussian.mappings import Mapping
 from hybridfilt.filters.gaussian.parts import sensor_mapping
+from hybridfilt.filters.gaussian.projections import project
 from hybridfilt.filters.imm.bank import safe_log
 from hybridfilt.filters.imm.mixing import merge
 from hybridfilt.filters.particle.cloud import Cloud, draw_index, pick, pick_stacked, survivors

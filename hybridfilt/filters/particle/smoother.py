@@ -20,7 +20,7 @@ from hybridfilt.core.loops import Recorder
 from hybridfilt.filters.base import choose
 from hybridfilt.filters.engine.records import Record
 from hybridfilt.filters.engine.series import Series, blocks, during
-from hybridfilt.filters.gaussian.filter import project
+from hybridfilt.filters.gaussian.projections import project
 from hybridfilt.filters.particle import streams
 from hybridfilt.filters.particle.cloud import Cloud, draw_index, memberships, pick, pick_stacked, take
 from hybridfilt.filters.particle.modes import Motion, each
