@@ -42,7 +42,8 @@ class Group(NamedTuple):
 
     @property
     def name(self) -> str:
-        return ", ".join(f"{key}={value}" for key, value in self.settings.items() if value is not None) or "the default"
+        shown = [f"{key}={format_cell(value)}" for key, value in self.settings.items() if value is not None]
+        return ", ".join(shown) or "the default"
 
     @property
     def objectives(self) -> dict[int, float]:

@@ -36,11 +36,12 @@ def sweep(hydra: Any, name: str, file: str | None, overrides: list[str]) -> int:
     fixed = [f"hydra.sweep.dir={quote(str(folder))}", "hydra.mode=MULTIRUN"]
     try:
         with locked(folder):
-            if mark.exists() and any(folder.rglob(RECORD)) and not (config.overwrite or config.resume):
+            is_sweep = mark.exists() or (folder / "0" / RECORD).exists()  # only the basic sweeper leaves the mark
+            if is_sweep and any(folder.rglob(RECORD)) and not (config.overwrite or config.resume):
                 raise InputError(
                     f"{folder} holds a sweep; choose another folder, or add overwrite=true or resume=true."
                 )
-            for stale in failures(folder) if mark.exists() else ():
+            for stale in failures(folder) if is_sweep else ():
                 (stale / ERROR).unlink()
             returned = hydra.multirun(name, job, [*overrides, *fixed], with_log_configuration=False)
     finally:
