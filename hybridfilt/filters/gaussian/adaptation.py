@@ -71,15 +71,32 @@ def threshold_for(thresholds: Tensor, innovation: Innovation) -> Tensor:
     return thresholds[size] if observed is None else thresholds[: size + 1][observed.sum(0).long()]
 
 
-class Huber(Adaptation):
-    """Multiplies the noise by ``√(γ / χ²)`` above the threshold. ``root=False`` is the printed ``γ / χ²``."""
+class _WithRoot(Adaptation):
+    """What `Huber` and `RMA` share: the choice of where the square root of ``γ`` takes its place."""
 
-    def __init__(self, confidence: float = 0.99, *, root: bool = True) -> None:
+    def __init__(self, confidence: float = 0.99, *, root: bool = True, test_root: bool = False) -> None:
         super().__init__(confidence)
-        self.root = root
+        if test_root and not root:
+            raise InputError("test_root=True tests the square root that root=False leaves out; give only one of them")
+        self.root, self.test_root = root, test_root
+
+    def _limit(self, threshold: Tensor) -> Tensor:
+        """The value of ``γ`` above which the noise is raised."""
+        return threshold.square() if self.test_root else threshold
+
+
+class Huber(_WithRoot):
+    """Multiplies the noise by ``√(γ / χ²)`` above the threshold.
+
+    Args:
+        confidence: the share of ordinary measurements whose ``γ`` is below ``χ²``.
+        root: False gives the paper's printed factor, ``γ / χ²``.
+        test_root: True gives ``√γ / χ²`` where that is above 1, which matches the paper's Table 1. It acts on far
+            fewer measurements than ``confidence`` says.
+    """
 
     def factor(self, distance: Tensor, threshold: Tensor) -> Tensor:
-        ratio = (distance / threshold).clamp_min(1)
+        ratio = (distance / self._limit(threshold)).clamp_min(1)
         return ratio.sqrt() if self.root else ratio
 
 
@@ -103,16 +120,18 @@ class PHuber(Adaptation):
         return (distance / threshold).clamp_min(1).sqrt()
 
 
-class RMA(Adaptation):
-    """Multiplies the noise by ``√(γ + 0.001)`` above the threshold. ``root=False`` is the printed ``γ + 0.001``."""
+class RMA(_WithRoot):
+    """Multiplies the noise by ``√(γ + 0.001)`` above the threshold.
 
-    def __init__(self, confidence: float = 0.99, *, root: bool = True) -> None:
-        super().__init__(confidence)
-        self.root = root
+    Args:
+        confidence: the share of ordinary measurements whose ``γ`` is below ``χ²``.
+        root: False gives the paper's printed factor, ``γ + 0.001``.
+        test_root: True applies the factor only where it is itself above ``χ²``, which matches the paper's Table 1.
+    """
 
     def factor(self, distance: Tensor, threshold: Tensor) -> Tensor:
         smoothed = distance + 0.001
-        return torch.where(smoothed > threshold, smoothed.sqrt() if self.root else smoothed, 1.0)
+        return torch.where(smoothed > self._limit(threshold), smoothed.sqrt() if self.root else smoothed, 1.0)
 
 
 class Mahalanobis(Adaptation):

@@ -13,12 +13,21 @@ from hybridfilt.filters.imm.bank import IMM
 from hybridfilt.models.transitions import Transitions
 
 
-def mafimme(member: GaussianFilter | IMM, transitions: Transitions | Values = 0.9) -> IMM:
+def mafimme(member: GaussianFilter | IMM, transitions: Transitions | Values = 0.9, *, test_root: bool = False) -> IMM:
     """The multiple-adaptive-factor IMM of Sun et al. (2024): ``member`` plain, and under each of the four factors.
 
     The paper's member is a `RobustFilter`, but any Gaussian filter that takes an ``adaptation`` serves.
+
+    Args:
+        member: the filter to copy, with no adaptation of its own; or a bank of such filters.
+        transitions: between the five modes, or the probability of staying in one.
+        test_root: passed to `Huber` and `RMA`. True gives the factors that match the paper's Table 1.
+
+    Returns:
+        A bank with the modes ``plain``, ``p_huber``, ``huber``, ``rma`` and ``mahalanobis``.
     """
-    factors = {"plain": None, "p_huber": PHuber(), "huber": Huber(), "rma": RMA(), "mahalanobis": Mahalanobis()}
+    huber, rma = Huber(test_root=test_root), RMA(test_root=test_root)
+    factors = {"plain": None, "p_huber": PHuber(), "huber": huber, "rma": rma, "mahalanobis": Mahalanobis()}
     return IMM([_with_adaptation(member, factor) for factor in factors.values()], transitions, modes=list(factors))
 
 
