@@ -7,6 +7,7 @@ from pathlib import Path
 import yaml
 
 import hybridfilt as hf
+import hybridfilt.lightning
 from hybridfilt.experiments.settings import flatten
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -29,6 +30,8 @@ def members(kind):
 
 
 def surface():
+    for name in hybridfilt.lightning.__all__:
+        yield f"lightning.{name}{signature(getattr(hybridfilt.lightning, name).__init__)}"
     for name in hf.__all__:
         thing = getattr(hf, name)
         yield name if isinstance(thing, type) and issubclass(thing, Exception) else name + signature(thing)

@@ -107,10 +107,15 @@ def _plot(groups: Sequence[Group], keys: Sequence[str], names: Sequence[str]) ->
             for index, method in enumerate(methods):
                 values = [[run.metrics.get(method, {}).get(name) for run in groups[each].runs] for each in order]
                 means, spreads = np.array([mean_and_spread(own) for own in values], dtype=float).T
-                style = {"color": plots.PALETTE[index % len(plots.PALETTE)], "marker": _MARKERS[index % 7]}
+                style: dict[str, Any] = {
+                    "color": plots.PALETTE[index % len(plots.PALETTE)],
+                    "marker": _MARKERS[index % 7],
+                }
                 style["linestyle"] = "-" if numeric else "none"
                 axes.errorbar([places[each] for each in order], means, np.nan_to_num(spreads), label=method, **style)
             _arrange_ticks(axes, places, numeric)
+            if 0 < 20 * axes.dataLim.ymin < axes.dataLim.ymax:  # a poor rival would flatten the others
+                axes.set_yscale("log")
         plots.legend(figure)
     return Plot(figure, "Each point is a method's mean over the seeds, and its bar their standard deviation.")
 

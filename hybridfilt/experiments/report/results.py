@@ -59,13 +59,13 @@ def write_results(
     images = write_page(folder / REPORT, title, outcome.answer, sections)
 
     finals = {f"{method}/{name}": value for method, values in metrics.items() for name, value in values.items()}
-    finals = {tag: value for tag, value in (finals | {"objective": objective}).items() if value is not None}
+    known = {tag: value for tag, value in (finals | {"objective": objective}).items() if value is not None}
     for logger in loggers:
         if isinstance(logger, Board):
-            _show(logger, outcome, images, settings, finals, key.partition(".")[0])
+            _show(logger, outcome, images, settings, known, key.partition(".")[0])
         else:
             logger.log_hyperparams(dict(settings))
-            logger.log_metrics(finals)
+            logger.log_metrics(known)
             logger.finalize("success")
     return Results(findings, (header, rows), None if key in scores else unknown("objective", key, scores))
 

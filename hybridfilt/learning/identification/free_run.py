@@ -63,7 +63,8 @@ def simulate(model: nn.Module, tracks: Tracks, *, warm_up: int = 50) -> FreeSimu
     if len(tracks.axes) != model.sensor.size:
         raise InputError(f"the model has {model.sensor.size} outputs, but the tracks measure {len(tracks.axes)}")
     check_record(tracks, warm_up)
-    given, present = replace(tracks, position=tracks.position.masked_fill(~warming[:, None], torch.nan)), slice(None)
+    given = replace(tracks, position=tracks.position.masked_fill(~warming[:, None], torch.nan))
+    present = torch.arange(len(tracks.time))
     if state_space_in(model) is not None:
         given, present = filled(given.timed_for(model), model.dynamics.recorded_dt or tracks.typical_step)
         if absent := len(given.time) - len(tracks.time):

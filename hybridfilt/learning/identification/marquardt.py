@@ -153,7 +153,7 @@ def plain_values(model: Model, learned: list[nn.Parameter]) -> tuple[Model, dict
         path = f"{owner}.{name}" if constrained else paths[id(parameter)]
         owner, _, name = path.rpartition(".")
         values[path] = getattr(plain.get_submodule(owner), name).detach()
-        transform = model.get_submodule(owner).parametrizations[name][0] if constrained else None  # type: ignore[index]
+        transform: Any = model.get_submodule(owner).parametrizations[name][0] if constrained else None  # type: ignore[index]
         blocks.append(None if transform is None else torch.func.jacrev(transform)(parameter.detach()))
     if all(block is None for block in blocks):
         return plain, values, None

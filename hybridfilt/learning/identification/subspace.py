@@ -63,7 +63,7 @@ class Signals(NamedTuple):
         return rows, torch.cat([self.outputs, self.inputs], -1)[rows[:, None] - torch.arange(1, length + 1)]
 
     def allows(self, length: int) -> bool:
-        return (self.place > length).sum() >= _ROWS_FOR_A_NUMBER * (length + 1) * len(self.centre)
+        return int((self.place > length).sum()) >= _ROWS_FOR_A_NUMBER * (length + 1) * len(self.centre)
 
 
 def first_guesses(records: Records, structure: Structure) -> Iterator[Model]:

@@ -55,7 +55,7 @@ def estimates(model: Model, learned: list[nn.Parameter], shooting: Shooting) -> 
     return found
 
 
-def _poles(matrix: Tensor) -> Mapping[str, Tensor]:
+def _poles(matrix: Tensor) -> dict[str, Tensor]:
     """One of each conjugate pair, the slowest first. An angle is in radians for each row."""
     poles = torch.linalg.eigvals(matrix)
     poles = poles[poles.imag >= 0]

@@ -1,5 +1,7 @@
 """The noise levels of a model that was trained without a filter, so that it can run in one."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import ParametrizationList
@@ -46,7 +48,8 @@ def _knobs(estimator: Filter, levels: list[nn.Parameter]) -> list[Knob]:
     knobs = []
     for path, chain in estimator.named_modules():
         if isinstance(chain, ParametrizationList) and any(chain.original is level for level in levels):
-            level, transform = chain.original.data, chain[0]
+            level = chain.original.data
+            transform: Any = chain[0]
             tenfold = transform.right_inverse(10 * transform(level)) - level
             by_output = list(tenfold.diag()) if ".sensor." in f".{path}" and len(level) > 1 else []
             knobs += [Knob(level, pattern, False) for pattern in (tenfold, *by_output) if pattern.abs().amax() > 1e-6]

@@ -130,8 +130,8 @@ class Stage(nn.Module):
         return self.driver.sum(sums) + self.driver.world_size * (sums - sums.detach())
 
     def zero(self) -> Tensor:
-        """Adding this gives every parameter a gradient, also in a process that had no window."""
-        return 0 * torch.stack([parameter.sum() for parameter in self.learned]).sum()
+        """Adding this gives every parameter a gradient, as DDP needs: also one that the loss does not use."""
+        return 0 * torch.stack([parameter.sum() for parameter in self.parameters() if parameter.requires_grad]).sum()
 
     def drop_unsound_gradient(self, optimizer: torch.optim.Optimizer) -> None:
         if not all(parameter.grad is not None and parameter.grad.isfinite().all() for parameter in self.learned):

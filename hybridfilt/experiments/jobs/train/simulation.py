@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import torch
 from omegaconf import DictConfig
@@ -75,7 +76,7 @@ class Simulations:
         return f"The model simulates {self.subject} with an RMS error of {hybrid}, and its physics alone with {alone}."
 
     def write(self, path: Path) -> None:
-        columns = {}
+        columns: dict[str, torch.Tensor] = {}
         for prefix, result in zip(("simulated", "physics"), self.results.values(), strict=True):
             columns |= {f"{prefix}_{axis}": own for axis, own in zip(self.tracks.axes, result.outputs.T, strict=True)}
         write_states(path, self.tracks, columns)
@@ -98,7 +99,7 @@ class Simulations:
             left, right, measured = panels[index * len(kinds)], panels[(index + 1) * len(kinds) - 1], tracks.position
             left.plot(tracks.time[rows], measured[rows, index], color=plots.GREY, linewidth=2.5, label="measured")
             for order, (name, result) in enumerate(self.results.items()):
-                line = {"linewidth": 0.9, "color": f"C{order}", "zorder": 4 - order}
+                line: dict[str, Any] = {"linewidth": 0.9, "color": f"C{order}", "zorder": 4 - order}
                 left.plot(tracks.time[rows], result.outputs[rows, index], label=name, **line)
                 if self.scored:
                     right.plot(tracks.time[rows], result.errors[rows, index], **line)
