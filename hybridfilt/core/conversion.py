@@ -25,16 +25,16 @@ def as_tensor(value: Values, name: str, like: Tensor | None = None) -> Tensor:
         return value.to(device=device, dtype=dtype)
     if value is None:
         raise InputError(f"{name} must be numbers, not None; a missing measurement is NaN")
-    if isinstance(value, int | float):
+    if isinstance(value, (int, float)):
         return torch.tensor(value, dtype=dtype, device=device)
-    if isinstance(value, list | tuple) and not holds_only_numbers(value):
+    if isinstance(value, (list, tuple)) and not holds_only_numbers(value):
         items = [as_tensor(item, name, like) for item in value]
         if len({item.shape for item in items}) > 1:
             raise InputError(f"the entries of {name} differ in shape; pad shorter tracks with NaN")
         return torch.stack([item.to(device or items[0].device) for item in items])
     try:
         return torch.tensor(
-            value if isinstance(value, list | tuple) else _array(value, name), dtype=dtype, device=device
+            value if isinstance(value, (list, tuple)) else _array(value, name), dtype=dtype, device=device
         )
     except InputError:
         raise
@@ -47,7 +47,7 @@ def as_tensor(value: Values, name: str, like: Tensor | None = None) -> Tensor:
 def holds_only_numbers(items: list | tuple) -> bool:
     """Whether nested lists end in Python's own numbers, so that no mask, unit or gradient can hide in them."""
     for item in items:
-        if not (isinstance(item, int | float) or (isinstance(item, list | tuple) and holds_only_numbers(item))):
+        if not (isinstance(item, (int, float)) or (isinstance(item, (list, tuple)) and holds_only_numbers(item))):
             return False
     return True
 
@@ -63,7 +63,7 @@ def _array(value: Any, name: str) -> np.ndarray:
         )
     if array.dtype == object and hasattr(value, "isna"):  # pandas' own missing value is no float
         array = np.where(np.asarray(value.isna()), np.nan, array)
-    if array.dtype.kind not in "biufO" or any(isinstance(entry, str | bytes) for entry in entries):
+    if array.dtype.kind not in "biufO" or any(isinstance(entry, (str, bytes)) for entry in entries):
         raise TypeError("it holds something other than real numbers")
     return np.ma.filled(array.astype(np.float64, order="C"), np.nan)
 

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hybridfilt.core.inspection import has_storage
 from hybridfilt.core.layout import tree_leaves, with_leaves
 
 
@@ -73,6 +74,4 @@ class Recorder:
 
 def _is_plain(leaf: Tensor) -> bool:
     """Whether no autograd, compiler or `torch.func` transform follows this tensor."""
-    return not (
-        leaf.requires_grad or torch.compiler.is_compiling() or torch._C._functorch.is_functorch_wrapped_tensor(leaf)
-    )
+    return not (leaf.requires_grad or torch.compiler.is_compiling()) and has_storage(leaf)

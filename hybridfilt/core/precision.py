@@ -17,9 +17,10 @@ def without_autocast(method: Method) -> Method:
 
     @functools.wraps(method)
     def guarded(*arguments: Any, **options: Any) -> Any:
-        if torch._C._is_any_autocast_enabled() or torch.is_autocast_enabled("mps"):
+        enabled = torch.is_autocast_enabled  # written out, because a stream's step takes only microseconds
+        if enabled("cpu") or enabled("cuda") or enabled("mps") or enabled("xpu"):
             with contextlib.ExitStack() as stack:
-                for device in filter(torch.is_autocast_enabled, _DEVICES):
+                for device in filter(enabled, _DEVICES):
                     stack.enter_context(torch.autocast(device, enabled=False))
                 return method(*arguments, **options)
         return method(*arguments, **options)

@@ -146,7 +146,7 @@ def check_count(value: int, name: str, least: int = 1) -> int:
 
 
 def check_number(value: float, name: str, low: float, high: float = math.inf) -> float:
-    if isinstance(value, bool) or not isinstance(value, int | float) or not low <= value <= high or value == math.inf:
+    if isinstance(value, bool) or not isinstance(value, (int, float)) or not low <= value <= high or value == math.inf:
         span = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
         raise InputError(f"{name}={value} is not allowed; give a number {span}.")
     return value

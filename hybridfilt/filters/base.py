@@ -50,6 +50,11 @@ class Filter(Calls):
         meets no pause. Given ``options``, on another device, or for a particle filter, the steps go through
         `torch.compile` instead, which gets the options and needs a C++ compiler.
         """
+        if options.get("fullgraph") and torch.__version__ < "2.7":
+            raise InputError(
+                f"torch {torch.__version__} cannot compile a filter's step as one graph; "
+                "leave out fullgraph, or install a newer torch"
+            )
         self._runner = Runner(forced=True, options=options or None)
         return self
 
@@ -116,7 +121,7 @@ class Filter(Calls):
         check_choice(keep, "keep", ("all", "mean", "last"))
         if check_count(horizon, "horizon", 0) and keep == "last":
             raise InputError('a horizon needs keep="all" or "mean"; to go on from the last step, call forecast')
-        if not isinstance(horizon_dt, float | int | None):
+        if not isinstance(horizon_dt, (float, int, type(None))):
             horizon_dt = float(as_tensor(horizon_dt, "horizon_dt"))
         if horizon_dt is not None and not 0 <= horizon_dt < float("inf"):
             raise InputError(f"horizon_dt must be finite and not negative; got {horizon_dt}")

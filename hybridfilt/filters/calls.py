@@ -10,6 +10,7 @@ from torch import Tensor
 from hybridfilt import native
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.gaussian import Gaussian
+from hybridfilt.core.inspection import can_inspect
 from hybridfilt.core.layout import take_tracks, tree_map
 from hybridfilt.core.part import reference_tensor, select_tracks
 from hybridfilt.core.precision import without_autocast
@@ -20,7 +21,7 @@ from hybridfilt.filters.engine.priors import with_prior
 from hybridfilt.filters.engine.records import Record, any_failures, join_tracks, public, warn_of, with_unit_quaternion
 from hybridfilt.filters.engine.rows import as_measurements, with_sensor_rows
 from hybridfilt.filters.engine.runner import Walk
-from hybridfilt.filters.engine.series import Recorded, Series, can_inspect, cells_of, during, prepare
+from hybridfilt.filters.engine.series import Recorded, Series, cells_of, during, prepare
 from hybridfilt.filters.engine.streaming import CompiledStream
 from hybridfilt.filters.hooks import Hooks
 from hybridfilt.filters.results import Estimate, State

@@ -121,7 +121,7 @@ def _check_sensor(
 
 
 def _has_own_jacobian(part: Dynamics | Sensor) -> bool:
-    return any(isinstance(each, Dynamics | Sensor) and is_users(each, "linearize") for each in part.modules())
+    return any(isinstance(each, (Dynamics, Sensor)) and is_users(each, "linearize") for each in part.modules())
 
 
 @contextlib.contextmanager

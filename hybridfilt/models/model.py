@@ -10,6 +10,7 @@ from hybridfilt import native
 from hybridfilt.core.angles import wrap
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.gaussian import Gaussian, draw_noise, draw_normal, full_covariance, shape_noise
+from hybridfilt.core.inspection import is_transformed
 from hybridfilt.core.part import Part
 from hybridfilt.core.precision import without_autocast
 from hybridfilt.core.quaternions import normalized
@@ -54,7 +55,7 @@ class Model(Part):
         sensor_noise: Values = None,
     ) -> None:
         super().__init__()
-        if not isinstance(prior, tuple | list) or len(prior) != 2:
+        if not isinstance(prior, (tuple, list)) or len(prior) != 2:
             raise InputError("the prior is a pair: Gaussian(mean, covariance)")
         self._declare("prior_mean", prior[0], VECTOR)
         size = self.prior_mean.shape[-1]
@@ -103,12 +104,12 @@ class Model(Part):
     ) -> Simulation:
         """Draw states and measurements. Without ``tracks`` there is one track, and no axis for it."""
         count = 1 if tracks is None else check_count(tracks, "tracks")
-        check_settings(self, count, native.interference() is None and not torch.compiler.is_compiling())
+        check_settings(self, count, not is_transformed())
         inputs = validated(lay_out(dt, control, (count, check_count(steps, "steps")), self.prior_mean))
         if inputs.control is not None:
             check_width(self, len(inputs.control))
             warn_if_ambiguous(control, inputs, steps, declared_width(self))
-        if native.interference() is None:
+        if not is_transformed():
             check_contract(self.dynamics, self.sensor, self.prior, inputs, count)
         native.begin()
         state = self.prior.mean + draw_noise(self.prior.covariance, (count,), generator)

@@ -72,7 +72,7 @@ def public_steps(steps: Steps) -> tuple[Tensor, Tensor | None]:
 def lay_out(dt: Values, control: Values, shape: tuple[int, ...], like: Tensor) -> Steps:
     """Check ``dt`` and ``control`` against ``shape``, which is ``(tracks, time)``, or ``(tracks,)`` for one step."""
     moves = None
-    if isinstance(dt, int | float):
+    if isinstance(dt, (int, float)):
         if not 0 <= dt < float("inf"):
             raise InputError(f"dt must be finite and not negative; got {dt}")
         moves = bool(dt > 0)

@@ -136,7 +136,7 @@ def _power(matrix: Tensor, exponent: Tensor) -> Tensor:
 
 def as_transitions(value: Transitions | Values, modes: int) -> Transitions:
     """Accept `Transitions`, a matrix, or one number: the probability of staying, with the rest shared equally."""
-    if isinstance(value, int | float):
+    if isinstance(value, (int, float)):
         if not 0 <= value <= 1:
             raise InputError(f"the probability of staying in a mode lies between 0 and 1; got {value}")
         value = torch.full((modes, modes), (1 - value) / max(modes - 1, 1), dtype=torch.float64).fill_diagonal_(

@@ -7,7 +7,6 @@ whole loop over tracks and time (machine/). What it cannot lower runs eagerly, w
 from hybridfilt.native.c_source import CStep
 from hybridfilt.native.errors import Unsupported
 from hybridfilt.native.ledger import own_ledger
-from hybridfilt.native.loop import interference
 from hybridfilt.native.report import begin, last_paths, note, ran_natively
 from hybridfilt.native.scanning import scan
 from hybridfilt.native.stream import Stream
@@ -19,7 +18,6 @@ __all__ = [
     "Unread",
     "Unsupported",
     "begin",
-    "interference",
     "last_paths",
     "note",
     "own_ledger",

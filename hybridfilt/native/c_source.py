@@ -9,6 +9,7 @@ import torch
 from torch.nn.utils import parametrize
 
 from hybridfilt.core.layout import tree_leaves, tree_map
+from hybridfilt.native import internals
 from hybridfilt.native.errors import Unsupported
 from hybridfilt.native.lowering.graph import FUNCTIONS
 from hybridfilt.native.lowering.program import OPERATORS, unroll
@@ -36,6 +37,7 @@ class CStep:
     @parametrize.cached()
     def __init__(self, step: StepFunction, carry: Any, inputs: Any) -> None:
         contents = Contents((step, tree_map(lambda _: ..., (carry, inputs))))
+        internals.check_present()
         trace = Trace(step, carry, inputs, contents, OPERATORS, differentiable=False)
         if contents.has_user_code:
             trace.check_for_escapes(inputs)

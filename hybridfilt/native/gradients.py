@@ -6,10 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hybridfilt.core.inspection import has_storage
 from hybridfilt.native import report
 from hybridfilt.native.errors import Unsupported
+from hybridfilt.native.internals import interference
 from hybridfilt.native.kernels import LOCK, kernels_of
-from hybridfilt.native.loop import Loop, Plan, interference
+from hybridfilt.native.loop import Loop, Plan
 
 Gradients = Sequence[Tensor | None]
 
@@ -46,7 +48,7 @@ class NativeLoop(torch.autograd.Function):
 def _check_first_order(gradients: Gradients) -> None:
     if torch.is_grad_enabled():
         raise Unsupported("a second derivative was asked for")
-    if any(item is not None and torch._C._functorch.is_legacy_batchedtensor(item) for item in gradients):
+    if any(item is not None and not has_storage(item) for item in gradients):
         raise Unsupported("several gradients were asked for at once")
     if (reason := interference()) is not None:
         raise Unsupported(reason)

@@ -7,11 +7,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 from torch.nn.utils import parametrize
 
 from hybridfilt.core import loops
 from hybridfilt.core.layout import tree_leaves, tree_map, with_leaves
+from hybridfilt.native import internals
 from hybridfilt.native.costs import Costs, Work
 from hybridfilt.native.errors import Unsupported
 from hybridfilt.native.kernels import LOCK, Kernels, Recent, kernels_of
@@ -84,6 +84,9 @@ class Loop:
                 raise Unsupported(history.refusal)
             if not forced and not account.work.worth_tracing:
                 raise Unsupported(_TOO_LITTLE)
+            internals.check_present()
+            if (reason := internals.interference()) is not None:
+                raise Unsupported(reason)
             if history.plan is None or not history.plan.trace.reusable:
                 try:
                     history.plan = self._new_plan(history.plan)
@@ -164,16 +167,3 @@ class Loop:
 
 def _flat(tensor: Tensor) -> Tensor:
     return tensor.reshape(math.prod(tensor.shape[:-2]), *tensor.shape[-2:])
-
-
-def interference() -> str | None:
-    """What in torch's present state has to see every operator, if anything."""
-    if torch._C._are_functorch_transforms_active():
-        return "it runs under a transform of torch.func"
-    if forward_ad._current_level >= 0:
-        return "it runs under forward-mode differentiation"
-    if torch._C._len_torch_dispatch_stack() or torch._C._get_tracing_state():
-        return "another tracer is recording it"
-    if torch.is_autocast_enabled("cpu") or torch.is_anomaly_enabled():
-        return "it runs under autocast or anomaly detection"
-    return None

@@ -9,10 +9,11 @@ from torch.nn.utils import parametrize
 
 from hybridfilt.core import loops
 from hybridfilt.core.errors import InputError
+from hybridfilt.core.inspection import is_transformed
 from hybridfilt.native import report
 from hybridfilt.native.errors import Unsupported
 from hybridfilt.native.gradients import NativeLoop
-from hybridfilt.native.loop import Loop, interference
+from hybridfilt.native.loop import Loop
 from hybridfilt.native.tracing.trace import StepFunction
 
 
@@ -61,7 +62,8 @@ def check_allowed() -> bool:
     switch = os.environ.get("HYBRIDFILT_NATIVE") or "1"
     if switch not in ("0", "1", "always"):
         raise InputError(f"HYBRIDFILT_NATIVE must be 0, 1 or always; got {switch!r}")
-    reason = "HYBRIDFILT_NATIVE=0 is set" if switch == "0" else interference()
-    if reason is not None:
-        raise Unsupported(reason)
+    if switch == "0":
+        raise Unsupported("HYBRIDFILT_NATIVE=0 is set")
+    if is_transformed():
+        raise Unsupported("it runs under a transform of torch.func, or another tracer is recording it")
     return switch == "always"

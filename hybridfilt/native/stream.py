@@ -11,7 +11,8 @@ from torch.nn.utils import parametrize
 
 from hybridfilt.core.layout import tree_leaves, tree_map, with_leaves
 from hybridfilt.native.errors import Unsupported
-from hybridfilt.native.loop import Loop, interference
+from hybridfilt.native.internals import interference
+from hybridfilt.native.loop import Loop
 from hybridfilt.native.machine.launch import ALARM, LAST, SCRATCH
 from hybridfilt.native.machine.processor import serial_blas
 from hybridfilt.native.scanning import check_allowed

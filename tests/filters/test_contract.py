@@ -316,6 +316,7 @@ def test_a_step_runs_on_the_meta_device(build):
     assert all(leaf.is_meta for leaf in tree_leaves(state.belief))
 
 
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="its compiler cannot read a property of a named tuple")
 @every_filter
 def test_a_step_compiles_as_one_graph(build):
     (measurements, given), estimator = inputs(), build(moving_model())

@@ -119,10 +119,12 @@ def test_a_compiled_filter_gives_the_same_answers(backend):
     system = RandomSystem(2, 1)
     measurements = system.random.normal(size=(3, 6, 1))
     measurements[1, 2] = math.nan
-    plain, compiled = (
-        hf.KalmanFilter(model_of(system)),
-        hf.KalmanFilter(model_of(system)).compile(backend=backend, fullgraph=True),
-    )
+    plain, compiled = hf.KalmanFilter(model_of(system)), hf.KalmanFilter(model_of(system))
+    one_graph = torch.__version__ >= "2.7"
+    if not one_graph:
+        with pytest.raises(hf.InputError, match="newer torch"):
+            compiled.compile(fullgraph=True)
+    compiled.compile(backend=backend, fullgraph=one_graph)
     close(compiled(measurements).covariance, plain(measurements).covariance)
     if backend == "eager":  # the other ways in take long to compile for real
         longer = system.random.normal(size=(3, 33, 1))

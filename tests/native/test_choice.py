@@ -14,6 +14,7 @@ from torch import nn
 
 import hybridfilt as hf
 from hybridfilt import native
+from hybridfilt.native import internals
 from hybridfilt.native.machine import cache, launch
 from tests.filters.zoo import GAUSSIAN, close, unit_model
 
@@ -66,6 +67,18 @@ def test_what_cannot_be_lowered_runs_eagerly_and_says_why(function, reason):
     expected = filter_of(function)(ROWS).mean
     assert torch.equal(filter_of(function).compile()(ROWS).mean, expected)
     assert reason in reasons()[0]
+
+
+@pytest.mark.parametrize("name", ["DisableTorchFunction", "_len_torch_dispatch_stack"])
+def test_a_torch_without_a_private_name_runs_eagerly_and_says_why(name, monkeypatch, request):
+    expected, estimator = hf.KalmanFilter(unit_model())(ROWS).mean, hf.KalmanFilter(unit_model()).compile()
+    monkeypatch.delattr(torch._C, name)
+    internals._first_missing.cache_clear()
+    request.addfinalizer(internals._first_missing.cache_clear)
+    close(estimator(ROWS).mean, expected, 1e-14)
+    assert f"lacks torch._C.{name}" in reasons()[0]
+    close(estimator.step(ROWS[0]).mean, expected[0], 1e-14)
+    assert f"lacks torch._C.{name}" in reasons()[0]
 
 
 def test_a_function_with_side_effects_has_them_once_for_each_step():
@@ -121,6 +134,26 @@ def test_a_change_never_meets_a_stale_kernel(change, monkeypatch):
     fast = estimator(ROWS).mean
     assert reasons() == [None]
     close(fast, expected(ROWS).mean, 1e-12)
+
+
+def test_a_users_backward_pass_never_meets_a_stale_parameter():
+    slope = torch.tensor(0.5, dtype=torch.float64)
+
+    class Scale(torch.autograd.Function):
+        @staticmethod
+        def forward(_, state):
+            return state * slope
+
+        @staticmethod
+        def backward(_, gradient):
+            return gradient * slope
+
+    for value in (0.5, 2.0):
+        slope.fill_(value)
+        start = torch.ones(1, 1, dtype=torch.float64, requires_grad=True)
+        native.scan("test", lambda carry, _: (Scale.apply(carry), ()), start, (), 3, forced=True)[0].backward()
+        assert start.grad.item() == value**3
+        assert "save_for_backward" in reasons()[-1]
 
 
 def test_a_changed_closure_never_meets_a_stale_kernel():

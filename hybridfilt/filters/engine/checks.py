@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
-from hybridfilt import native
 from hybridfilt.core.errors import InputError
+from hybridfilt.core.inspection import can_inspect, is_transformed
 from hybridfilt.core.layout import tree_leaves
 from hybridfilt.core.overrides import code_of
 from hybridfilt.core.upkeep import check_settings
-from hybridfilt.filters.engine.series import can_inspect
 from hybridfilt.filters.hooks import Hooks
 from hybridfilt.models.contract import check_contract, check_transitions
 from hybridfilt.models.controls import check_width
@@ -24,7 +23,7 @@ def check_call(estimator: Hooks, steps: Steps, tracks: int, length: int) -> bool
     """Check a call of ``length`` steps. Returns whether values can be read, as they cannot under a compiler."""
     if torch.compiler.is_compiling():
         return False
-    readable = can_inspect(steps.dt) and native.interference() is None
+    readable = can_inspect(steps.dt) and not is_transformed()
     if check_settings(estimator, tracks, readable):
         estimator._runner.rounding_checked.clear()
     if not readable:

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from hybridfilt.core.errors import FilterWarning
+from hybridfilt.core.inspection import can_inspect
 from hybridfilt.core.layout import batch_first, batch_last
 from hybridfilt.core.quaternions import normalized, tangent_covariance
-from hybridfilt.filters.engine.series import can_inspect, sums_to_finite
+from hybridfilt.filters.engine.series import sums_to_finite
 
 Record = dict[str, Any]  # batch-last tensors by the name of a result's field
 

@@ -8,8 +8,9 @@ from torch import Tensor, nn
 from hybridfilt.core import linalg
 from hybridfilt.core.conversion import is_column, labels_of
 from hybridfilt.core.errors import InputError
+from hybridfilt.core.inspection import can_inspect
 from hybridfilt.core.settings import Values, as_tensor
-from hybridfilt.filters.engine.series import can_inspect, sums_to_finite
+from hybridfilt.filters.engine.series import sums_to_finite
 from hybridfilt.models.model import Model, model_of
 from hybridfilt.models.sensors.stations import FromStation
 from hybridfilt.models.steps import Steps, arranged
@@ -36,7 +37,7 @@ def as_measurements(
 
 def _in_order(estimator: nn.Module, given: Values, rank: int, like: Tensor) -> Values:
     """Tables with their columns in the sensor's order. Anything else stays as it is."""
-    if isinstance(given, list | tuple) and any(hasattr(item, "to_numpy") for item in given):
+    if isinstance(given, (list, tuple)) and any(hasattr(item, "to_numpy") for item in given):
         return [_in_order(estimator, item, rank, like) for item in given]
     if rank == 2 and is_column(given):
         return as_tensor(given, "measurements", like).unsqueeze(-1)

@@ -1,6 +1,7 @@
 """How a filter's loops run: natively, eagerly, or step by step through `torch.compile`."""
 
 import functools
+import inspect
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, Protocol
 
@@ -15,7 +16,12 @@ from hybridfilt.core.part import reference_tensor
 from hybridfilt.models.steps import Steps
 
 Function = Callable[..., Any]
-_DEFAULTS: dict[str, Any] = {"dynamic": False, "isolate_recompiles": True, "recompile_limit": 32}
+# Where torch.compile has these options, each filter gets its own allowance of compiled forms. In an older torch all
+# filters share one, and a step runs eagerly once that is used up.
+_OWN_ALLOWANCE = {"isolate_recompiles": True, "recompile_limit": 32}
+_DEFAULTS: dict[str, Any] = {"dynamic": False} | {
+    name: value for name, value in _OWN_ALLOWANCE.items() if name in inspect.signature(torch.compile).parameters
+}
 
 
 class Framed(Protocol):

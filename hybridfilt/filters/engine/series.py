@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybridfilt import native
 from hybridfilt.core.errors import InputError
+from hybridfilt.core.inspection import can_inspect, is_transformed
 from hybridfilt.core.layout import tree_leaves, tree_map
 from hybridfilt.core.settings import Values, as_tensor
 from hybridfilt.models.steps import Steps, lay_out, validated
@@ -91,14 +91,9 @@ class Recorded(Protocol):
     def continued(self) -> tuple[Tensor, Tensor | None]: ...
 
 
-def can_inspect(tensor: Tensor) -> bool:
-    """Whether values may be read: not on the meta device, nor while compiling or mapping."""
-    return not (tensor.is_meta or torch.compiler.is_compiling() or torch._C._functorch.is_batchedtensor(tensor))
-
-
 def sums_to_finite(tensor: Tensor) -> bool:
     """A proof in one pass that every value is finite. For few values, waking torch's threads would take longer."""
-    if tensor.is_cpu and tensor.numel() < _FEW and tensor.element_size() >= 4 and native.interference() is None:
+    if tensor.is_cpu and tensor.numel() < _FEW and tensor.element_size() >= 4 and not is_transformed():
         with np.errstate(all="ignore"):
             return math.isfinite(tensor.detach().numpy().sum())
     return math.isfinite(tensor.detach().sum())
@@ -115,7 +110,7 @@ def prepare(measurements: Tensor, dt: Values, control: Values, lengths: Values) 
     if not can_inspect(values):
         return Series(read(values), steps, lengths, values.isinf().any(0))
     if sums_to_finite(values):
-        checked = isinstance(dt, int | float) and control is None  # as it was laid out
+        checked = isinstance(dt, (int, float)) and control is None  # as it was laid out
         return Series(Reading(values, None), steps if checked else _shared(validated(steps)))
     filled, observed = read(values)
     assert observed is not None

@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from hybridfilt.core import linalg
+from hybridfilt.core.inspection import can_inspect
 from hybridfilt.core.layout import batch_last, join, tree_map
 from hybridfilt.core.linalg import matmul, matvec, transpose
 from hybridfilt.core.scan import associative_scan
-from hybridfilt.filters.engine.series import Series, can_inspect, during
+from hybridfilt.filters.engine.series import Series, during
 from hybridfilt.filters.gaussian.adaptation import Innovation
 from hybridfilt.filters.gaussian.filter import Belief, Frame
 from hybridfilt.filters.gaussian.projections import linearized

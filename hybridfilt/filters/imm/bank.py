@@ -66,7 +66,7 @@ class IMM(Filter):
     ) -> None:
         super().__init__()
         members = list(members)
-        if not members or not all(isinstance(member, GaussianFilter | IMM) for member in members):
+        if not members or not all(isinstance(member, (GaussianFilter, IMM)) for member in members):
             raise InputError("the members of an IMM are one or more Gaussian filters, such as KalmanFilter(model)")
         if len({member._measurement_size for member in members}) > 1:
             raise InputError("the members' sensors differ in size, but all must take the same measurements")

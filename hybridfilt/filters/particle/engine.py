@@ -66,7 +66,7 @@ class Engine(Filter):
         first_track: int,
     ) -> None:
         super().__init__()
-        members = list(models) if isinstance(models, Sequence | nn.ModuleList) else [models]
+        members = list(models) if isinstance(models, (Sequence, nn.ModuleList)) else [models]
         if not members or not all(isinstance(member, Model) for member in members):
             raise InputError("a particle filter takes a Model(dynamics, sensor, prior), or a list with one per mode")
         if any(isinstance(part, Gated) for member in members for part in member.modules()):
@@ -287,6 +287,6 @@ class Engine(Filter):
 
 
 def _within(value: float, name: str, low: float, high: float) -> float:
-    if isinstance(value, bool) or not isinstance(value, int | float) or not low <= value <= high:
+    if isinstance(value, bool) or not isinstance(value, (int, float)) or not low <= value <= high:
         raise InputError(f"{name} must be a number from {low} to {high}; got {value!r}")
     return float(value)

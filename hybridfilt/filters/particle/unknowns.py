@@ -61,7 +61,7 @@ class Unknown(NamedTuple):
 def as_spreads(learn: str | Sequence[str] | Mapping[str, Values]) -> dict[str, Any]:
     """Each name with its spread as plain numbers, or None for the default."""
     names = [learn] if isinstance(learn, str) else learn
-    if not isinstance(names, Sequence | Mapping) or not all(isinstance(name, str) for name in names):
+    if not isinstance(names, (Sequence, Mapping)) or not all(isinstance(name, str) for name in names):
         raise InputError('learn takes names of settings, as ["dynamics.noise"] or {"dynamics.noise": spread}')
     given = dict(names) if isinstance(names, Mapping) else dict.fromkeys(names)
     return {name: None if value is None else as_tensor(value, "a spread").tolist() for name, value in given.items()}

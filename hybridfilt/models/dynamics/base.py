@@ -80,7 +80,7 @@ class Dynamics(NoisyPart):
         lengths = as_tensor(dt, "dt", state)
         is_column = lengths.ndim == state.ndim > 1 and lengths.shape[-1] == 1
         lengths = lengths if is_column else lengths.unsqueeze(-1)
-        if self._rests() or (isinstance(dt, int | float) and dt != 0):
+        if self._rests() or (isinstance(dt, (int, float)) and dt != 0):
             return self._advanced(state, lengths, control)
         still, lengths = stand_in(lengths)
         return torch.where(still, state, self._advanced(state, lengths, control))

@@ -59,7 +59,7 @@ class StateSpace(AffineDynamics):
     ) -> None:
         count, order = (1, 1, *as_tensor(output_matrix, "StateSpace's output_matrix").shape)[-2:]
         self.outputs = [f"y{index}" for index in range(count)] if outputs in (None, count) else outputs
-        if not isinstance(self.outputs, list | tuple) or len(self.outputs) != count:
+        if not isinstance(self.outputs, (list, tuple)) or len(self.outputs) != count:
             raise InputError(f"outputs is a list of {count} names, one for each row of the output_matrix")
         super().__init__([*self.outputs, *(f"state{index}" for index in range(order))], noise)
         self.order, self.integrated, self.feedthrough = order, tuple(integrated), feedthrough

@@ -21,7 +21,7 @@ class CombinedSensor(Sensor):
     """
 
     def __init__(self, sensors: Sequence[Sensor]) -> None:
-        members = list(sensors) if isinstance(sensors, Sequence | nn.ModuleList) else []
+        members = list(sensors) if isinstance(sensors, (Sequence, nn.ModuleList)) else []
         if not members or not all(isinstance(member, Sensor) for member in members):
             raise InputError("CombinedSensor takes a list of one or more sensors, such as [camera, infrared]")
         if any(member.relinearize for member in members):

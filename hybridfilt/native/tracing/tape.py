@@ -12,10 +12,12 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode, redispatch_function
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.autograd.graph import get_gradient_edge
+from torch.overrides import TorchFunctionMode
 
+from hybridfilt.core.inspection import has_storage
 from hybridfilt.native.errors import Unsupported
+from hybridfilt.native.internals import DispatchMode, decompositions, storage_id, works_in_place
 
 DTYPES = (torch.float64, torch.float32, torch.int64, torch.int32, torch.bool)
 
@@ -66,7 +68,7 @@ class Step(NamedTuple):
     carried: int
 
 
-class Tape(TorchDispatchMode):
+class Tape(DispatchMode):
     """The calls made within `recording`.
 
     Args:
@@ -84,7 +86,7 @@ class Tape(TorchDispatchMode):
         self._sizes: dict[int, int] = {}
         self._known = known
         self._alive = list(constants)  # an address stands for a storage only while that lives
-        self._outside = {_address(tensor) for tensor in self._alive}
+        self._outside = {storage_id(tensor) for tensor in self._alive}
         self._made: set[int] = set()
         self._numbers: dict[int, int] = {}  # of the storages that depend on an input
         self._refusal: str | None = None
@@ -129,14 +131,14 @@ class Tape(TorchDispatchMode):
     def value(self, tensor: Tensor) -> Value:
         if tensor.dtype not in DTYPES or not tensor.is_cpu:
             raise self._refuse(f"it computes with {tensor.dtype} on {tensor.device}")
-        address = _address(tensor)
+        address = storage_id(tensor)
         if address in self._numbers:
             shape, offset = tuple(tensor.shape), int(tensor.storage_offset())
             return View(self._numbers[address], shape, tensor.stride(), offset, tensor.dtype)
         return Constant(tensor.detach().double().numpy().tobytes(), tuple(tensor.shape), tensor.dtype)
 
     def depends_on_input(self, tensor: Tensor) -> bool:
-        return _address(tensor) in self._numbers
+        return storage_id(tensor) in self._numbers
 
     def __torch_dispatch__(self, operator: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
         options, (name, kind) = options or {}, _classify(operator)
@@ -151,7 +153,7 @@ class Tape(TorchDispatchMode):
             self._keep(given if name == "lift_fresh" else ())
             return operator(*arguments, **options)
         target = options.get("out", arguments[0]) if kind == "in place" else None
-        if target is not None and _address(target) not in self._made:
+        if target is not None and storage_id(target) not in self._made:
             raise self._refuse("it changes its input, a parameter or a buffer in place")
         if name in _SHAPE_ONLY or not any(map(self.depends_on_input, given)):
             result = operator(*arguments, **options)
@@ -178,7 +180,7 @@ class Tape(TorchDispatchMode):
     def _decomposed(self, operator: Any, name: str, target: Tensor | None, arguments: Any, options: Any) -> Any:
         if name in _VALUE_OPERATORS:
             raise self._refuse(_READ_A_VALUE)
-        decomposition = _decompositions().get(operator)
+        decomposition = decompositions().get(operator)
         if decomposition is not None:
             with self:
                 result = decomposition(*arguments, **options)
@@ -206,7 +208,7 @@ class Tape(TorchDispatchMode):
 
     def _variable(self, tensor: Tensor) -> View:
         self._alive.append(tensor)
-        number = self._numbers.setdefault(_address(tensor), len(self._numbers))
+        number = self._numbers.setdefault(storage_id(tensor), len(self._numbers))
         self._sizes[number] = tensor.untyped_storage().nbytes() // tensor.element_size()
         view = self.value(tensor)
         assert isinstance(view, View)
@@ -215,18 +217,18 @@ class Tape(TorchDispatchMode):
     def _keep(self, made: Iterable[Tensor]) -> None:
         for tensor in made:
             self._alive.append(tensor)
-            self._made.add(_address(tensor))
+            self._made.add(storage_id(tensor))
 
     def _note_strangers(self, given: Iterable[Tensor]) -> None:
         for tensor in given:
-            address = _address(tensor)
+            address = storage_id(tensor)
             if not (address in self._numbers or address in self._made or address in self._outside):
                 self.met_strangers = True
 
     def _check_read(self, tensor: Tensor) -> None:
         if _import_depth() > self._import_depth:
             return
-        if torch._C._functorch.is_functorch_wrapped_tensor(tensor) or self.depends_on_input(tensor):
+        if not has_storage(tensor) or self.depends_on_input(tensor):
             raise self._refuse(_READ_A_VALUE)
         self._note_strangers([tensor])
 
@@ -250,7 +252,7 @@ class Substitution(TorchFunctionMode):
         options = {key: self._replaced(item) for key, item in options.items()} if options else {}
         if function is torch.autograd.grad:  # stay active in a backward pass, which may run the user's code
             with self:
-                return redispatch_function(function, types, arguments, options)
+                return _grad_within_mode(types, arguments, options)
         if self._on_read is not None:
             if function in _VALUE_METHODS:
                 self._on_read(arguments[0])
@@ -265,6 +267,18 @@ class Substitution(TorchFunctionMode):
         return self._stand_ins.get(id(item), item)
 
 
+def _grad_within_mode(types: Any, arguments: Any, options: dict[str, Any]) -> Any:
+    """Call `torch.autograd.grad` so that it is not handed to the active mode again, which would never end."""
+    if hasattr(torch.overrides, "redispatch_function"):
+        return torch.overrides.redispatch_function(torch.autograd.grad, types, arguments, options)
+    # An older torch hands a call to a mode only if it holds a tensor, so each is replaced by its edge in the graph.
+    outputs, inputs = ([get_gradient_edge(tensor) for tensor in group] for group in arguments)
+    found = torch.autograd.grad(outputs, inputs, **options | {"materialize_grads": False})
+    if not options["materialize_grads"]:
+        return found
+    return tuple(torch.zeros_like(item) if own is None else own for own, item in zip(found, arguments[1], strict=True))
+
+
 def _import_depth() -> int:
     return sum(frame.f_code.co_filename.startswith("<frozen importlib") for frame, _ in traceback.walk_stack(None))
 
@@ -277,19 +291,9 @@ def _classify(operator: Any) -> tuple[str, str]:
         return name, "random"
     if operator.is_view or torch.Tag.inplace_view in operator.tags or name in ("_unsafe_view", "unsafe_split"):
         return name, "view"
-    if operator._schema.is_mutable:
+    if works_in_place(operator):
         return name.removesuffix("_"), "in place"
     return name, "plain"
-
-
-@functools.cache
-def _decompositions() -> Mapping[Any, Callable[..., Any]]:
-    from torch._decomp import core_aten_decompositions, get_decompositions
-
-    aten = torch.ops.aten
-    more = [aten.gelu, aten.elu, aten.native_layer_norm, aten.std, aten.linalg_cross]
-    more += [aten.native_batch_norm, aten._native_batch_norm_legit_no_training, aten.native_group_norm]
-    return dict(core_aten_decompositions().items()) | get_decompositions(more)
 
 
 def values_in(items: Iterable[Any]) -> Iterator[Value]:
@@ -311,8 +315,3 @@ def _tensors_in(items: Iterable[Any]) -> Iterator[Tensor]:
 
 def _is_mask(index: Tensor | None) -> bool:
     return index is not None and index.dtype == torch.bool
-
-
-def _address(tensor: Tensor) -> int:
-    with torch._C.DisableTorchFunction():
-        return tensor.untyped_storage()._cdata

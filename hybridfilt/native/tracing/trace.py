@@ -115,6 +115,8 @@ class Trace:
                 found = list(torch.autograd.grad(weighed, wanted, retain_graph=True, materialize_grads=True))
                 for place, total in enumerate(sums, len(carried)):
                     found[place] = total + found[place]
+        if self.reusable and tape.met_strangers:  # their present values would stay in the kernel
+            raise Unsupported("a backward method reads a tensor that it did not get from save_for_backward")
         inputs = [*(seeds[index] for index in carried), *sums, *self._inputs, *(seeds[index] for index in given)]
         return tape.step(inputs, found, len(carried) + len(sums))
 
