@@ -10,7 +10,7 @@ import torch
 import hybridfilt as hf
 from hybridfilt.data.scenarios import drive
 
-ROWS, SEEDS = 12_000, range(10, 15)
+ROWS, SEEDS = 12_000, range(20, 25)
 
 
 def errors(seed: int) -> list[float]:

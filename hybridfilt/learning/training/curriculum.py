@@ -49,6 +49,9 @@ class Curriculum:
             direct = self.at_length(f"{name}_direct", groups, short, lengths[-1], _SHORT_ROWS)
             after_direct, trial = self._snapshot(groups), direct.history[:1]
             _restore(first)
+            physical = [group for group in groups if "weight_decay" not in group]
+            if 0 < len(physical) < len(groups):  # or the network would learn what long windows did to the physics
+                self.at_length(f"{name}_physics", physical, short, lengths[0], _SHORT_ROWS)
             for length in lengths:
                 gradual = self.at_length(f"{name}_{length}", groups, short, length, _SHORT_ROWS).loss
             if direct.loss <= gradual + ShootingStage.least_gain:
