@@ -45,4 +45,6 @@ def _machine() -> Any:
 
 @functools.cache
 def _linker() -> Any:
-    return llvm().create_lljit_compiler(suppress_errors=True)
+    """JITLink keeps a kernel's code and constants in one block. LLVM's older linker maps them apart, and aborts the
+    process if they land more than 2 GB from each other."""
+    return llvm().create_lljit_compiler(use_jit_link=True, suppress_errors=True)
