@@ -15,7 +15,7 @@ from hybridfilt.core.part import reference_tensor
 from hybridfilt.core.precision import without_autocast
 from hybridfilt.core.settings import Values, as_tensor, check_choice, check_count
 from hybridfilt.filters.calls import Calls, Given
-from hybridfilt.filters.engine import walks
+from hybridfilt.filters.engine import recursions
 from hybridfilt.filters.engine.horizon import Horizon, filter_and_forecast
 from hybridfilt.filters.engine.priors import as_prior
 from hybridfilt.filters.engine.records import Record
@@ -41,7 +41,9 @@ class Filter(Calls):
         for verb in ("predict", "update"):
             if is_users(self, verb):
                 message = f"step and the calls on a sequence do not use {type(self).__name__}'s own {verb}"
-                warnings.warn(f"{message}; write the hook _{verb} to change them all", FilterWarning, stacklevel=2)
+                warnings.warn(
+                    f"{message}; write the hook {verb}_belief to change them all", FilterWarning, stacklevel=2
+                )
 
     def compile(self, **options: Any) -> Self:  # type: ignore[override]
         """Compile every loop at its first call, and the step of a stream too. Returns the filter itself.
@@ -77,10 +79,10 @@ class Filter(Calls):
         if mean is not None:
             prior = as_prior(self, mean, covariance)
             counts = [len(value) for value, rank in zip(prior, (1, 2), strict=True) if value.ndim > rank]
-            source, tracks = self._with_prior(prior), tracks or max(counts, default=None)
+            source, tracks = self.with_prior(prior), tracks or max(counts, default=None)
             self._runner.rounding_checked.clear()
         check_tracks(source, tracks or 1)
-        return State(source._initial(tracks or 1), tracks)
+        return State(source.initial_belief(tracks or 1), tracks)
 
     def forward(
         self,
@@ -130,12 +132,12 @@ class Filter(Calls):
 
         def run(part: "Filter", belief: Any, series: Series) -> tuple[Any, Record]:
             if not horizon:
-                return part._filter(belief, series, keep, False)
-            whole = expectation or (self._is_gaussian and is_users(self, "_predict"))
+                return part.filter_series(belief, series, keep, False)
+            whole = expectation or (self._is_gaussian and is_users(self, "predict_belief"))
             return filter_and_forecast(part, belief, series, keep, Horizon(horizon, horizon_dt, whole))
 
         given = Given(measurements, dt, control, state, lengths, sensor_matrix, sensor_noise, details)
-        return self._estimate_type(**self._on_sequence(run, given))
+        return self.estimate_type(**self._on_sequence(run, given))
 
     def smooth(
         self,
@@ -153,7 +155,7 @@ class Filter(Calls):
         The arguments are those of a call of the filter.
         """
         given = Given(measurements, dt, control, state, lengths, sensor_matrix, sensor_noise)
-        return self._estimate_type(**self._on_sequence(type(self)._smooth, given, smoothing=True))
+        return self.estimate_type(**self._on_sequence(type(self).smooth_series, given, smoothing=True))
 
     def sample(
         self,
@@ -228,7 +230,7 @@ class Filter(Calls):
         tracks = getattr(state, "tracks", None)
         steps = lay_out(dt, control, (tracks or 1,), reference_tensor(self)).unmeasured()
         steps, belief = self._before_step(steps, state, tracks, detach)
-        return self._stepped(*walks.predict_step(self, belief, self._frame(steps), None), tracks)
+        return self._stepped(*recursions.predict_step(self, belief, self.discretize(steps), None), tracks)
 
     def update(
         self,
@@ -259,7 +261,7 @@ class Filter(Calls):
         The mean is the expectation, as far as the filter can tell it: it allows for the spread of ``state``. ``dt``
         and ``control`` are as for a sequence of that many steps.
         """
-        return self._forecast(walks.forecast_state, state, steps, dt, control, None)
+        return self._forecast(recursions.forecast_state, state, steps, dt, control, None)
 
     def forecast_measurement(
         self,
@@ -278,4 +280,4 @@ class Filter(Calls):
         Returns:
             A `Gaussian` with the mean ``(tracks, steps, m)`` and the covariance ``(tracks, steps, m, m)``.
         """
-        return self._forecast(walks.forecast_reading, state, steps, dt, control, (sensor_matrix, sensor_noise))
+        return self._forecast(recursions.forecast_measurement, state, steps, dt, control, (sensor_matrix, sensor_noise))

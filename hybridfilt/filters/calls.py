@@ -15,12 +15,12 @@ from hybridfilt.core.layout import take_tracks, tree_map
 from hybridfilt.core.part import reference_tensor, select_tracks
 from hybridfilt.core.precision import without_autocast
 from hybridfilt.core.settings import Values, check_count
-from hybridfilt.filters.engine import walks
+from hybridfilt.filters.engine import recursions
 from hybridfilt.filters.engine.checks import check_belief, check_call, check_rounding
 from hybridfilt.filters.engine.priors import with_prior
 from hybridfilt.filters.engine.records import Record, any_failures, join_tracks, public, warn_of, with_unit_quaternion
 from hybridfilt.filters.engine.rows import as_measurements, with_sensor_rows
-from hybridfilt.filters.engine.runner import Walk
+from hybridfilt.filters.engine.runner import Recursion
 from hybridfilt.filters.engine.series import Recorded, Series, cells_of, during, prepare
 from hybridfilt.filters.engine.streaming import CompiledStream
 from hybridfilt.filters.hooks import Hooks
@@ -56,9 +56,9 @@ class Given(NamedTuple):
 class Calls(Hooks):
     """What the verbs of `Filter` have in common: checking arguments, choosing a path, and labelling results."""
 
-    _estimate_type: type[Estimate] = Estimate
+    estimate_type: type[Estimate] = Estimate
 
-    def _with_prior(self, prior: Gaussian) -> Self:
+    def with_prior(self, prior: Gaussian) -> Self:
         return with_prior(self, prior, self.names)
 
     @without_autocast
@@ -72,24 +72,26 @@ class Calls(Hooks):
         if sensor is None:
             steps = steps.unmeasured()
         else:
-            steps = with_sensor_rows(self, steps, like.new_zeros(()).expand(*shape, self._measurement_size), *sensor)
+            steps = with_sensor_rows(self, steps, like.new_zeros(()).expand(*shape, self.measurement_size), *sensor)
         steps = validated(steps) if can_inspect(steps.dt) else steps
         self._check_control(control, steps, count)
         check_call(self, steps, *shape)
-        record = self._runner.run("forecast", self, Walk(step, self._start(state, tracks), steps, None, count))[1]
+        record = self._runner.run("forecast", self, Recursion(step, self.belief_of(state, tracks), steps, None, count))[
+            1
+        ]
         return Gaussian(*(public(leaf, tracks, timed=True) for leaf in record))
 
     def _check_separable(self) -> None:
-        if self._why_inseparable is not None:
+        if self.why_inseparable is not None:
             raise InputError(
-                f"this filter has no separate predict and update, because {self._why_inseparable}; call step"
+                f"this filter has no separate predict and update, because {self.why_inseparable}; call step"
             )
 
     def _check_control(self, control: Values, steps: Steps, length: int) -> None:
         if steps.control is not None and steps.control.shape[0] == length and not torch.compiler.is_compiling():
             warn_if_ambiguous(control, steps, length, declared_width(self))
 
-    def _extended(self, steps: Steps, values: Tensor, matrix: Values, noise: Values, details: bool) -> Steps:
+    def with_step_options(self, steps: Steps, values: Tensor, matrix: Values, noise: Values, details: bool) -> Steps:
         """``steps`` with what a caller has given or asked for beyond ``dt`` and ``control``."""
         if details and not self._is_gaussian:
             raise InputError(f"details come from Gaussian filters and banks; a {type(self).__name__} has no gain")
@@ -103,15 +105,15 @@ class Calls(Hooks):
         values, tracks = self._measurements(measurement, 1)
         steps = lay_out(dt, control, (tracks or 1,), values)
         if given.is_extended:
-            steps = self._extended(steps, values, sensor_matrix, sensor_noise, details)
+            steps = self.with_step_options(steps, values, sensor_matrix, sensor_noise, details)
         steps, belief = self._before_step(steps, state, tracks, detach)
         reason = runner.why_not_native(self) if runner.forced else "a stream is compiled only by filter.compile()"
         if reason is None and not torch.compiler.is_compiling():
-            walk = Walk(walks.take_step, belief, steps.with_axis(), values.T.unsqueeze(1), 1)
-            return self._compiled_step(walk, tracks, not details and steps.moves is not False)
+            recursion = Recursion(recursions.take_step, belief, steps.with_axis(), values.T.unsqueeze(1), 1)
+            return self._compiled_step(recursion, tracks, not details and steps.moves is not False)
         native.note("step", reason)
-        step = walks.take_step if state is None else runner.compiled(self, walks.take_step)
-        belief, record = step(self, belief, self._frame(steps), values.T)
+        step = recursions.take_step if state is None else runner.compiled(self, recursions.take_step)
+        belief, record = step(self, belief, self.discretize(steps), values.T)
         return self._stepped(belief, record, tracks)
 
     def _before_step(self, steps: Steps, state: State | None, tracks: int | None, detach: bool) -> tuple[Steps, Any]:
@@ -119,35 +121,35 @@ class Calls(Hooks):
         if isinstance(state, State) and detach and torch.is_grad_enabled():
             state = state.detach()
         steps = validated_step(steps) if can_inspect(steps.dt) else steps
-        readable, belief = check_call(self, steps, tracks or 1, 1), self._start(state, tracks)
+        readable, belief = check_call(self, steps, tracks or 1, 1), self.belief_of(state, tracks)
         if readable and steps.measures:
             check_rounding(self, belief, steps, False, state is None)
         return steps, belief
 
-    def _compiled_step(self, walk: Walk, tracks: int | None, usual: bool) -> Estimate:
+    def _compiled_step(self, recursion: Recursion, tracks: int | None, usual: bool) -> Estimate:
         """Prepare the quick way for the steps that follow. One that cannot take it is a native loop of one step."""
         if usual:
             with contextlib.suppress(native.Unsupported):
-                stream = CompiledStream(self, walk, tracks)
+                stream = CompiledStream(self, recursion, tracks)
                 self._runner.streams[stream.own_sensor] = stream
                 if stream.first is not None:
                     return stream.first
-        belief, record = self._runner.run("step", self, walk)
+        belief, record = self._runner.run("step", self, recursion)
         return self._stepped(belief, during(record, 0), tracks)
 
     def _stepped(self, belief: Any, record: Record, tracks: int | None) -> Estimate:
         fields = tree_map(lambda leaf: public(leaf, tracks), record)
-        return self._estimate_type(**fields, state=State(belief, tracks), **self._labels())
+        return self.estimate_type(**fields, state=State(belief, tracks), **self._labels())
 
     def _labels(self) -> dict[str, Any]:
         return {"names": self.names, "angles": self.angles, "quaternion": self.quaternion}
 
     def _measurements(self, measurements: Values, rank: int) -> tuple[Tensor, int | None]:
-        return as_measurements(self, measurements, self._measurement_size, rank, reference_tensor(self))
+        return as_measurements(self, measurements, self.measurement_size, rank, reference_tensor(self))
 
-    def _start(self, state: State | None, tracks: int | None) -> Any:
+    def belief_of(self, state: State | None, tracks: int | None) -> Any:
         if state is None:
-            return self._initial(tracks or 1)
+            return self.initial_belief(tracks or 1)
         if not isinstance(state, State):
             raise InputError(
                 f"state must be the .state of an earlier result, or an initial_state; got a {type(state).__name__}"
@@ -157,7 +159,9 @@ class Calls(Hooks):
         check_belief(self, state.belief, count)
         return state.belief
 
-    def _series(self, measurements: Values, dt: Values, control: Values, lengths: Values) -> tuple[Series, int | None]:
+    def as_series(
+        self, measurements: Values, dt: Values, control: Values, lengths: Values
+    ) -> tuple[Series, int | None]:
         if not isinstance(measurements, Recorded):
             values, tracks = self._measurements(measurements, 2)
             return prepare(values, dt, control, lengths), tracks
@@ -175,18 +179,18 @@ class Calls(Hooks):
     def _on_sequence(self, run: Run, given: Given, smoothing: bool = False) -> Record:
         """Check the arguments, ``run`` on as many tracks at a time as fit in memory, and return a result's fields."""
         native.begin()
-        series, tracks = self._series(given.measurements, given.dt, given.control, given.lengths)
+        series, tracks = self.as_series(given.measurements, given.dt, given.control, given.lengths)
         self._check_control(given.control, series.steps, series.length)
         if given.is_extended:
-            steps = self._extended(
+            steps = self.with_step_options(
                 series.steps, series.measured(), given.sensor_matrix, given.sensor_noise, given.details
             )
             series = series._replace(steps=steps)
         readable = check_call(self, series.steps, series.tracks, series.length)
-        belief = self._start(given.state, tracks)
+        belief = self.belief_of(given.state, tracks)
         if readable:
             check_rounding(self, belief, series.steps, smoothing, given.state is None)
-        size = max(1, WORKING_BYTES // (_COPIES * cells_of(belief) * series.readings.values.element_size()))
+        size = max(1, WORKING_BYTES // (_COPIES * cells_of(belief) * series.observations.values.element_size()))
         if size >= series.tracks:
             belief, record = run(self, belief, series)
         else:

@@ -85,7 +85,7 @@ class FixedLagSmoother(Part):
 
     def __init__(self, filter: Filter, lag: int) -> None:
         super().__init__()
-        if not isinstance(filter, Filter) or filter._counts_rows:
+        if not isinstance(filter, Filter) or filter.counts_rows:
             raise InputError(
                 f"FixedLagSmoother takes a filter such as KalmanFilter(model); got a {type(filter).__name__}"
             )
@@ -111,7 +111,7 @@ class FixedLagSmoother(Part):
         """
         row, tracks = self._row(measurement, dt, control, sensor_matrix, sensor_noise)
         if state is None or not _is_ours(state):
-            belief, rows = self.filter._start(state, tracks), row.padded(self.lag)
+            belief, rows = self.filter.belief_of(state, tracks), row.padded(self.lag)
             return self._smoothed(Window(belief, rows._replace(regular=torch.ones_like(rows.regular))), tracks)
         before, rows = _window_of(state, tracks)
         rows = rows.followed_by(row)

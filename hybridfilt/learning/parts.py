@@ -103,7 +103,7 @@ def filter_maker(given: Any) -> MakeFilter:
     def checked(model: Model) -> Filter:
         linear = isinstance(model.dynamics, AffineDynamics) and isinstance(model.sensor, LinearSensor)
         estimator = (make or (KalmanFilter if linear else CubatureFilter))(model)
-        if not isinstance(estimator, Filter) or estimator._why_eager is not None:
+        if not isinstance(estimator, Filter) or estimator.why_eager is not None:
             raise InputError(f"filter must make a Gaussian filter or an IMM; it made a {type(estimator).__name__}")
         return estimator
 

@@ -50,7 +50,7 @@ def save(
             raise InputError("a stream is saved as a filter and the .state of its result: save(filter, path, state)")
         belief = _by_name(state.detach().belief)
         with _quietly():
-            _shaped_like(module._initial(state.tracks or 1), belief, whole=True)
+            _shaped_like(module.initial_belief(state.tracks or 1), belief, whole=True)
         document["state"] = {"tracks": state.tracks, "belief": describer.describe(belief, "state")}
     container.write(Path(path), document | {"parts": describer.parts}, describer.tensors)
 
@@ -111,7 +111,7 @@ def load_dynamics(path: Location, parts: Parts = None, *, mode: str | None = Non
 
 def _dynamics_of(module: Any, state: State | None, track: int = 0) -> Dynamics:
     if hasattr(module, "learned"):
-        return module.learned(state or State(module._initial(max(track + 1, 1)), max(track + 1, 1)), track)
+        return module.learned(state or State(module.initial_belief(max(track + 1, 1)), max(track + 1, 1)), track)
     dynamics = getattr(getattr(module, "model", module), "dynamics", module)
     if not isinstance(dynamics, Dynamics):
         raise InputError(f"the file holds a {type(module).__name__}, which is not dynamics; call load for it")
@@ -150,7 +150,9 @@ def _opened(path: Location, parts: Parts) -> Iterator[Rebuilder]:
 
 def _state(file: Rebuilder, estimator: Filter) -> State:
     saved = file.document["state"]
-    return State(_shaped_like(estimator._initial(saved["tracks"] or 1), file.value(saved["belief"])), saved["tracks"])
+    return State(
+        _shaped_like(estimator.initial_belief(saved["tracks"] or 1), file.value(saved["belief"])), saved["tracks"]
+    )
 
 
 def _by_name(tree: Any) -> Any:

@@ -231,7 +231,7 @@ def test_a_row_with_no_time_and_no_measurement_changes_nothing(build, path):
 @torch.no_grad()
 def test_predict_and_update_make_a_step_or_are_refused(build, path):
     (measurements, given), estimator, state = inputs(), build(moving_model()), None
-    if estimator._why_inseparable:
+    if estimator.why_inseparable:
         with pytest.raises(hf.InputError, match="call step"):
             estimator.predict(control=[0.0])
         return

@@ -27,7 +27,11 @@ def test_the_windows_add_up_to_the_whole_tracks(lengths, window, horizon, warm_u
 
     windows, found = (
         Windows(
-            Rows(measurements, dt, control, torch.tensor(lengths)), window, horizon, warm_up, estimator._initial(1)
+            Rows(measurements, dt, control, torch.tensor(lengths)),
+            window,
+            horizon,
+            warm_up,
+            estimator.initial_belief(1),
         ),
         0,
     )

@@ -21,9 +21,9 @@ from hybridfilt.core.quaternions import normalized
 from hybridfilt.core.settings import POSITIVE, VECTOR, Constraint, Setting, Values, as_tensor, check_choice
 from hybridfilt.filters.apbm import runaway
 from hybridfilt.filters.base import Score
-from hybridfilt.filters.engine.series import Reading
+from hybridfilt.filters.engine.series import Observation
 from hybridfilt.filters.gaussian.adaptation import Adaptation
-from hybridfilt.filters.gaussian.filter import Belief, Frame, GaussianFilter, unless_still
+from hybridfilt.filters.gaussian.filter import GaussianBelief, GaussianFilter, StepModel, where_time_passes
 from hybridfilt.filters.gaussian.mappings import AffineMapping, Mapping
 from hybridfilt.filters.gaussian.parts import noise_mapping, sensor_mapping
 from hybridfilt.filters.gaussian.projections import CUBATURE, FactorProjection, LinearProjection, linearized
@@ -122,7 +122,7 @@ class APBM(GaussianFilter):
         self.frozen = names
         self._constant("_free", torch.cat(free) if names else None)
 
-    def _refresh(self, track_steps: int) -> None:
+    def refresh_settings(self, track_steps: int) -> None:
         weights, frozen = self._hybrid._learnable(), self._without_gradient()
         if frozen != self.frozen and len(frozen) < len(weights):
             with torch.inference_mode(False):
@@ -186,13 +186,13 @@ class APBM(GaussianFilter):
         per_weight = self._if_free(per_weight)
         return torch.nn.functional.pad(per_weight.expand(*per_weight.shape[:-1], self._count), (self._carried, 0))
 
-    def _initial(self, tracks: int) -> Belief:
-        prior, carried = super()._initial(tracks), self._carried
+    def initial_belief(self, tracks: int) -> GaussianBelief:
+        prior, carried = super().initial_belief(tracks), self._carried
         mean = join([prior.mean[:carried], batch_last(self._first_weights(), 1, 1)], 0)
         covariance = linalg.pad(prior.covariance[:carried, :carried], len(mean), len(mean))
         covariance = torch.diag_embed(self._padded(self.weight_variance)) + batch_first(covariance, 2)
         past = prior.mean[carried:] if len(prior.mean) > carried else None
-        return Belief(
+        return GaussianBelief(
             mean, batch_last(covariance.expand(tracks, -1, -1), 2), past, torch.zeros_like(mean[: len(self.names)])
         )
 
@@ -202,65 +202,71 @@ class APBM(GaussianFilter):
     def _sensor(self, steps: Steps) -> Mapping:
         return sensor_mapping(self.model.sensor, steps, len(self.names), len(self.names), self._quaternion_start)
 
-    def _newest(self, points: Tensor, past: Tensor | None, frame: Frame) -> Tensor:
+    def _newest(self, points: Tensor, past: Tensor | None, step_model: StepModel) -> Tensor:
         """The next ``x`` for joint states ``(N, ...)``."""
         states, weights = batch_first(points, 1).split([self._carried, self._count], -1)
         if past is not None:
             states = torch.cat([states, batch_first(past, 1).expand(*states.shape[:-1], -1)], -1)
-        (dt, control), first = public_steps(frame.steps), self._quaternion_start
-        dt = dt if frame.steps.moves else stand_in(dt)[1]
+        (dt, control), first = public_steps(step_model.steps), self._quaternion_start
+        dt = dt if step_model.steps.moves else stand_in(dt)[1]
         return batch_last(normalized(self._hybrid._newest(normalized(states, first), dt, control, weights), first), 1)
 
     def _shifted(self, joint: Tensor, newest: Tensor) -> Tensor:
         """The linear part of the step along axis 0: put ``newest`` first, and drop the oldest state."""
         return join([newest, joint[: self._carried - len(newest)], joint[self._carried :]], 0)
 
-    def _remembered(self, belief: Belief) -> Tensor | None:
+    def _remembered(self, belief: GaussianBelief) -> Tensor | None:
         size = len(self.names)
         return None if belief.memory is None else join([belief.mean[:size], belief.memory[:-size]], 0)
 
-    def _cubature(self, belief: Belief, frame: Frame) -> tuple[FactorProjection, Tensor, Tensor]:
+    def _cubature(self, belief: GaussianBelief, step_model: StepModel) -> tuple[FactorProjection, Tensor, Tensor]:
         """The projection onto the next ``x``, the covariance ``(..., N, N)`` of its factor, and whether it is sound."""
         factor, covariance, sound = linalg.lapack_cholesky(batch_first(belief.covariance, 2))
         size, centre = len(belief.mean), batch_first(belief.mean, 1)[..., None, None]
         sides = torch.linspace(1, -1, 2, dtype=centre.dtype, device=centre.device) * CUBATURE.radius(size)
         points = (factor.unsqueeze(-2) * sides.unsqueeze(-1)).add_(centre)
-        values = self._newest(batch_last(points.flatten(-2), 2), belief.memory, frame)  # the points run along memory
-        moved = wrap(values - values[:, :1], frame.dynamics.angles)  # equal weights allow any point as the reference
+        values = self._newest(
+            batch_last(points.flatten(-2), 2), belief.memory, step_model
+        )  # the points run along memory
+        moved = wrap(
+            values - values[:, :1], step_model.dynamics.angles
+        )  # equal weights allow any point as the reference
         shift, slope, curvature = CUBATURE.moments(moved[:, :size], moved[:, size:])
-        mean = wrap(values[:, 0] + shift, frame.dynamics.angles)
+        mean = wrap(values[:, 0] + shift, step_model.dynamics.angles)
         return FactorProjection(mean, batch_last(factor, 2), slope, curvature), covariance, sound
 
-    def _predict(self, belief: Any, frame: Frame) -> Any:
-        return unless_still(frame, lambda: self._prediction(belief, frame), belief)
+    def predict_belief(self, belief: Any, step_model: StepModel) -> Any:
+        return where_time_passes(step_model, lambda: self._prediction(belief, step_model), belief)
 
-    def _reverse(self, belief: Any, frame: Frame) -> Reversal:
+    def _reverse(self, belief: Any, step_model: StepModel) -> Reversal:
         eye = linalg.identity(len(belief.mean), belief.mean, belief.mean.ndim - 1)
-        return unless_still(frame, lambda: self._reversal(belief, frame), Reversal(belief.mean, eye, 0 * eye))
+        return where_time_passes(
+            step_model, lambda: self._reversal(belief, step_model), Reversal(belief.mean, eye, 0 * eye)
+        )
 
-    def _reversal(self, belief: Any, frame: Frame) -> Reversal:
-        return super()._reverse(belief, frame)
+    def _reversal(self, belief: Any, step_model: StepModel) -> Reversal:
+        return super()._reverse(belief, step_model)
 
-    def _prediction(self, belief: Any, frame: Frame) -> Any:
+    def _prediction(self, belief: Any, step_model: StepModel) -> Any:
         if self._free is not None:  # a weight that was frozen on the way stays where it has come to
             kept = batch_last(
                 torch.nn.functional.pad(self._free, (self._carried, 0), value=1.0), 1, belief.mean.ndim - 1
             )
             belief = belief.with_moments(belief.mean, belief.covariance * linalg.outer(kept))
-        projection, covariance, sound = self._cubature(belief, frame)
+        projection, covariance, sound = self._cubature(belief, step_model)
         size, carried = len(self.names), self._carried
         cross = linalg.transpose(linalg.matmul(projection.slope, linalg.transpose(projection.factor)))
         if carried > size:
             covariance[..., size:carried, :] = covariance[..., : carried - size, :].clone()
             covariance[..., :, size:carried] = covariance[..., :, : carried - size].clone()
-        _set_leading(covariance, self._shifted(cross, projection.covariance(frame.dynamics.noise_at(belief.mean))))
+        _set_leading(covariance, self._shifted(cross, projection.covariance(step_model.dynamics.noise_at(belief.mean))))
         covariance.diagonal(0, -2, -1).add_(self._padded(self.weight_noise))
         mean = self._shifted(belief.mean, projection.mean)
         growth = torch.where(sound, belief.growth, runaway.UNSOUND)
-        return Belief(mean, batch_last(covariance, 2), self._remembered(belief), growth)
+        return GaussianBelief(mean, batch_last(covariance, 2), self._remembered(belief), growth)
 
-    def _transition(self, belief: Any, frame: Frame) -> tuple[FactorProjection, Tensor]:
-        projection, total = self._cubature(belief, frame)[0], len(belief.mean)
+    def _transition(self, belief: Any, step_model: StepModel) -> tuple[FactorProjection, Tensor]:
+        projection, total = self._cubature(belief, step_model)[0], len(belief.mean)
         drift = batch_last(torch.diag_embed(self._padded(self.weight_noise)), 2, belief.mean.ndim - 1)
         whole = FactorProjection(
             self._shifted(belief.mean, projection.mean),
@@ -268,9 +274,9 @@ class APBM(GaussianFilter):
             self._shifted(projection.factor, projection.slope),
             linalg.pad(projection.curvature, total, total),
         )
-        return whole, linalg.pad(frame.dynamics.noise_at(belief.mean), total, total) + drift
+        return whole, linalg.pad(step_model.dynamics.noise_at(belief.mean), total, total) + drift
 
-    def _project(self, belief: Any, mapping: Mapping) -> LinearProjection:
+    def project_belief(self, belief: Any, mapping: Mapping) -> LinearProjection:
         """The sensor, as a statistical linear regression on ``x`` alone."""
         size = len(self.names)
         if isinstance(mapping, AffineMapping):
@@ -284,24 +290,26 @@ class APBM(GaussianFilter):
     def _posterior(self, projection: Any, gain: Tensor, noise: Tensor) -> Tensor:
         """Joseph's form as two BLAS calls. Only the block of ``x``, which is reported, is made exactly symmetric."""
         size, leading = len(self.names), batch_first(gain, 2)
-        short = _less(batch_first(projection.prior, 2), leading, batch_first(projection.across, 2))
+        short = _minus_product(batch_first(projection.prior, 2), leading, batch_first(projection.across, 2))
         excess = projection.excess(batch_last(short, 2), gain, noise)
-        covariance = _less(short, batch_first(excess, 2), leading.mT)
+        covariance = _minus_product(short, batch_first(excess, 2), leading.mT)
         covariance[..., :size, :size] = (covariance[..., :size, :size] + covariance[..., :size, :size].mT) / 2
         return batch_last(covariance, 2)
 
-    def _update(self, belief: Any, frame: Frame, reading: Reading) -> tuple[Belief, Score]:
-        belief, score = super()._update(belief, frame, reading)
+    def update_belief(
+        self, belief: Any, step_model: StepModel, observation: Observation
+    ) -> tuple[GaussianBelief, Score]:
+        belief, score = super().update_belief(belief, step_model, observation)
         if not self._pulls:
             return belief, score
-        strength = self.pull if reading.observed is None else self.pull * reading.observed.amax(0)
+        strength = self.pull if observation.observed is None else self.pull * observation.observed.amax(0)
         return self._pulled(belief, strength[..., None, None]), score
 
-    def _step(self, belief: Any, frame: Frame, reading: Reading) -> tuple[Any, Score]:
-        after, score = super()._step(belief, frame, reading)
+    def step_belief(self, belief: Any, step_model: StepModel, observation: Observation) -> tuple[Any, Score]:
+        after, score = super().step_belief(belief, step_model, observation)
         size, rank = len(self.names), after.mean.ndim - 1
         before, variances = (linalg.diagonal(each.covariance)[:size] for each in (belief, after))
-        growth = runaway.added_growth(belief.growth, before, variances, reading.observed)
+        growth = runaway.added_growth(belief.growth, before, variances, observation.observed)
         prior_mean = batch_last(self.model.prior_mean[..., :size], 1, rank)
         restart, memory = runaway.restart(growth, after.mean[:size], variances, prior_mean), after.memory
         if memory is not None:
@@ -327,7 +335,7 @@ class APBM(GaussianFilter):
             return first
         return (torch.arange(self._count, device=first.device) < int(self._hybrid.gates)).to(first.dtype)
 
-    def _pulled(self, belief: Belief, strength: Tensor) -> Belief:
+    def _pulled(self, belief: GaussianBelief, strength: Tensor) -> GaussianBelief:
         """Condition on ``weights = anchor``: with ``L Lᵀ = I + λ P_ww`` and ``Z = L⁻¹ P_w``, ``P`` loses ``λ Zᵀ Z``."""
         mean, covariance, carried = batch_first(belief.mean, 1), batch_first(belief.covariance, 2), self._carried
         eye = torch.eye(self._count, dtype=mean.dtype, device=mean.device)
@@ -337,28 +345,28 @@ class APBM(GaussianFilter):
         solved = torch.linalg.solve_triangular(factor, right, upper=False).mT
         weighted = solved[..., :-1, :] * strength
         mean = mean - (weighted * solved[..., -1:, :]).sum(-1)
-        covariance = _less(covariance, weighted, solved[..., :-1, :].mT)
+        covariance = _minus_product(covariance, weighted, solved[..., :-1, :].mT)
         return belief.with_moments(wrap(batch_last(mean, 1), self._angle_mask()), batch_last(covariance, 2))
 
-    def _moved(self, belief: Any, shift: Tensor) -> Any:
+    def shift_belief(self, belief: Any, shift: Tensor) -> Any:
         shifts = torch.cat([shift] * self._hybrid.lags)
         mean = join([belief.mean[: self._carried] + shifts[: self._carried], belief.mean[self._carried :]], 0)
         memory = None if belief.memory is None else belief.memory + shifts[self._carried :]
         return belief._replace(mean=mean, memory=memory)
 
-    def _outlook(self, belief: Any) -> Any:
-        return Belief(belief.mean, belief.mean[:0], belief.memory)
+    def forecast_origin(self, belief: Any) -> Any:
+        return GaussianBelief(belief.mean, belief.mean[:0], belief.memory)
 
-    def _carry_on(self, outlook: Any, frame: Frame) -> Any:
+    def forecast_step(self, origin: Any, step_model: StepModel) -> Any:
         def moved() -> tuple[Tensor, Tensor | None]:
-            newest = wrap(self._newest(outlook.mean, outlook.memory, frame), frame.dynamics.angles)
-            return self._shifted(outlook.mean, newest), self._remembered(outlook)
+            newest = wrap(self._newest(origin.mean, origin.memory, step_model), step_model.dynamics.angles)
+            return self._shifted(origin.mean, newest), self._remembered(origin)
 
-        mean, memory = unless_still(frame, moved, (outlook.mean, outlook.memory))
-        return Belief(mean, outlook.covariance, memory)
+        mean, memory = where_time_passes(step_model, moved, (origin.mean, origin.memory))
+        return GaussianBelief(mean, origin.covariance, memory)
 
-    def _expected(self, outlook: Any) -> Tensor:
-        return outlook.mean[: len(self.names)]
+    def forecast_mean(self, origin: Any) -> Tensor:
+        return origin.mean[: len(self.names)]
 
 
 def _set_leading(covariance: Tensor, columns: Tensor) -> None:
@@ -368,7 +376,7 @@ def _set_leading(covariance: Tensor, columns: Tensor) -> None:
     covariance[..., : columns.shape[-1], :] = columns.mT
 
 
-def _less(matrix: Tensor, left: Tensor, right: Tensor) -> Tensor:
+def _minus_product(matrix: Tensor, left: Tensor, right: Tensor) -> Tensor:
     """``matrix - left right``, batch first, in one call."""
     flat = [part.expand(*matrix.shape[:-2], -1, -1).flatten(0, -3) for part in (matrix, left, right)]
     return torch.baddbmm(*flat, alpha=-1).view(matrix.shape)

@@ -17,9 +17,9 @@ from hybridfilt.core.settings import Values, check_count
 from hybridfilt.filters.apbm.dense import APBM
 from hybridfilt.filters.apbm.runaway import Restart
 from hybridfilt.filters.base import Score, choose
-from hybridfilt.filters.engine.series import Reading
+from hybridfilt.filters.engine.series import Observation
 from hybridfilt.filters.gaussian.adaptation import Adaptation, Innovation
-from hybridfilt.filters.gaussian.filter import Belief, Frame, GaussianFilter
+from hybridfilt.filters.gaussian.filter import GaussianBelief, GaussianFilter, StepModel
 from hybridfilt.filters.gaussian.smoother import Reversal
 from hybridfilt.models.functions import value_and_jacobian
 from hybridfilt.models.model import Model
@@ -115,8 +115,8 @@ class LowRankAPBM(APBM):
         mask = GaussianFilter._angle_mask(self)
         return None if mask is None else mask[: self._carried]
 
-    def _initial(self, tracks: int) -> LowRankBelief:  # type: ignore[override]
-        (mean, covariance, *_), size, count = GaussianFilter._initial(self, tracks), self._carried, self._count
+    def initial_belief(self, tracks: int) -> LowRankBelief:  # type: ignore[override]
+        (mean, covariance, *_), size, count = GaussianFilter.initial_belief(self, tracks), self._carried, self._count
         covariance = covariance[:size, :size].expand(-1, -1, tracks)
         weights, variances = (
             batch_last(torch.atleast_1d(value), 1, 1).expand(count, tracks)
@@ -136,20 +136,20 @@ class LowRankAPBM(APBM):
         fresh = (join([restart.state] * copies, 0), variances, none, none, *weights, none)
         return LowRankBelief(*choose(restart.due, fresh, belief[: len(fresh)]), *belief[len(fresh) :])
 
-    def _linearized(self, belief: LowRankBelief, frame: Frame) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def _linearized(self, belief: LowRankBelief, step_model: StepModel) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The next mean, its Jacobian for the state, and the next ``B`` and ``C``, while the weights stand still."""
         size, carried = len(self.names), self._carried
 
         def newest(joint: Tensor) -> Tensor:
-            return batch_first(self._newest(batch_last(joint, 1), belief.memory, frame), 1)
+            return batch_first(self._newest(batch_last(joint, 1), belief.memory, step_model), 1)
 
         centre, offsets = batch_first(join([belief.mean, belief.weights], 0), 1), self._probes(belief)
         value, jacobian = value_and_jacobian(newest, centre, size)
         errors = newest(centre + offsets.movedim(-2, 0)) - value - (offsets @ jacobian.mT).movedim(-2, 0)
-        missed = linalg.gram(wrap(batch_last(errors, 1), frame.dynamics.angles)) / len(errors)
-        noise = frame.dynamics.noise_at(belief.mean) + missed
+        missed = linalg.gram(wrap(batch_last(errors, 1), step_model.dynamics.angles)) / len(errors)
+        noise = step_model.dynamics.noise_at(belief.mean) + missed
         on_state, on_weights = batch_last(jacobian, 2).split([carried, self._count], 1)
-        mean = self._shifted(belief.mean, wrap(batch_last(value, 1), frame.dynamics.angles))
+        mean = self._shifted(belief.mean, wrap(batch_last(value, 1), step_model.dynamics.angles))
         matrix = self._shifted(linalg.identity(carried, mean, mean.ndim - 1), on_state)
         slope = linalg.matmul(matrix, belief.slope, linalg.pad(on_weights, carried, self._count))
         return mean, matrix, slope, linalg.sandwich(matrix, belief.conditional, linalg.pad(noise, carried, carried))
@@ -164,11 +164,11 @@ class LowRankAPBM(APBM):
         offsets = torch.cat([weights @ batch_first(belief.slope, 2).mT + state @ factor.mT, weights], -1)
         return torch.cat([offsets, -offsets], -2)
 
-    def _prediction(self, belief: Any, frame: Frame) -> LowRankBelief:
+    def _prediction(self, belief: Any, step_model: StepModel) -> LowRankBelief:
         """With drift ``q``, ``B`` loses ``B q Σ⁻¹``, and ``C`` gains what ``B`` then no longer explains."""
         if self._free is not None:  # a weight that was frozen on the way stays where it has come to
             belief = belief._replace(variances=belief.variances * batch_last(self._free, 1, belief.mean.ndim - 1))
-        mean, _, slope, conditional = self._linearized(belief, frame)
+        mean, _, slope, conditional = self._linearized(belief, step_model)
         slope, directions = batch_first(slope, 2), batch_first(belief.directions, 2)
         before, drift = (
             batch_first(belief.variances, 1).unsqueeze(-2),
@@ -192,10 +192,14 @@ class LowRankAPBM(APBM):
             belief.growth,
         )
 
-    def _update(self, belief: Any, frame: Frame, reading: Reading) -> tuple[LowRankBelief, Score]:  # type: ignore[override]
+    def update_belief(
+        self, belief: Any, step_model: StepModel, observation: Observation
+    ) -> tuple[LowRankBelief, Score]:  # type: ignore[override]
         """Update the state as if the weights were known; what it could not explain then informs the weights."""
-        seen, frame = self._see(belief, frame, reading)
-        _, residual, noise, score, observed = self._weigh(belief, seen, frame, reading, frame.sensor.noise)
+        seen, step_model = self._project_through_sensor(belief, step_model, observation)
+        _, residual, noise, score, observed = self._correction(
+            belief, seen, step_model, observation, step_model.sensor.noise
+        )
         inputs = seen.jacobian.shape[1]
         given = seen._replace(
             prior=belief.conditional, across=linalg.matmul(seen.jacobian, belief.conditional[:inputs])
@@ -206,7 +210,7 @@ class LowRankAPBM(APBM):
 
         evidence = batch_first(linalg.matmul(whitening.matrix, effect), 2)
         surprise = batch_first(linalg.matvec(whitening.matrix, residual), 1).unsqueeze(-2)
-        strength = self.pull if reading.observed is None else self.pull * reading.observed.amax(0)
+        strength = self.pull if observation.observed is None else self.pull * observation.observed.amax(0)
         strength, variances = strength[..., None, None], batch_first(belief.variances, 1).unsqueeze(-2)
         miss = (batch_first(belief.weights, 1) - self._anchor()).unsqueeze(-2)
         variances = variances / (1 + strength * variances)
@@ -227,8 +231,8 @@ class LowRankAPBM(APBM):
             belief.growth,
         ), score
 
-    def _reversal(self, belief: Any, frame: Frame) -> Reversal:
-        mean, matrix, slope, conditional = self._linearized(belief, frame)
+    def _reversal(self, belief: Any, step_model: StepModel) -> Reversal:
+        mean, matrix, slope, conditional = self._linearized(belief, step_model)
         variances, directions = batch_first(belief.variances, 1).unsqueeze(-2), batch_first(belief.directions, 2)
         spread = batch_last(_times_covariance(batch_first(slope, 2), variances, directions).mT, 2)
         cross = linalg.matmul(belief.conditional, linalg.transpose(matrix), linalg.matmul(belief.slope, spread))
@@ -236,8 +240,8 @@ class LowRankAPBM(APBM):
         remaining = linalg.matmul(gain, linalg.transpose(cross), belief.covariance, -1)
         return Reversal(mean, gain, linalg.symmetrize(remaining))
 
-    def _outlook(self, belief: Any) -> Any:
-        return Belief(join([belief.mean, belief.weights], 0), belief.mean[:0], belief.memory)
+    def forecast_origin(self, belief: Any) -> Any:
+        return GaussianBelief(join([belief.mean, belief.weights], 0), belief.mean[:0], belief.memory)
 
 
 def _whitened(gram: Tensor, rows: Tensor) -> Tensor:

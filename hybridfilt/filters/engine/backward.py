@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from hybridfilt.core.layout import join, tree_map
-from hybridfilt.filters.engine.runner import Walk
+from hybridfilt.filters.engine.runner import Recursion
 from hybridfilt.filters.engine.series import Series, blocks, during
 from hybridfilt.filters.hooks import Hooks
 
@@ -19,7 +19,7 @@ class Smoother(NamedTuple):
     """A backward step in two parts, so that the eager loop can do the first for many steps at once.
 
     Attributes:
-        prepare: ``(estimator, filtered belief, frame of the next step)`` to all that needs no later step.
+        prepare: ``(estimator, filtered belief, step_model of the next step)`` to all that needs no later step.
         step: ``(estimator, later, prepared, goes_on)`` to ``earlier`` and what to record. ``goes_on`` is False at a
             track's last row, where ``later`` is to be ignored.
         by_time: moves the time axis of what was prepared for a block of steps to axis -2.
@@ -38,23 +38,25 @@ def goes_on(series: Series) -> Tensor:
     return following < (series.length if series.lengths is None else series.lengths)
 
 
-def walk_back(
+def run_backward(
     estimator: Hooks, smoother: Smoother, last: Any, filtered: Any, series: Series, eagerly: Callable | None = None
 ) -> tuple[Any, Any]:
     """The carry after the first step, and the record of all steps."""
     runner, follows, next_steps = estimator._runner, goes_on(series), series.later(1, slice(0, series.length))
-    whole = Walk(
+    whole = Recursion(
         _whole_step(smoother.prepare, smoother.step), last, next_steps, (filtered, follows), series.length, True
     )
 
     def in_blocks() -> tuple[Any, Any]:
         later, records = last, []
         for block in reversed(blocks(series.length, smoother.cells * series.tracks)):
-            frame = estimator._frame(next_steps.during(block))
-            prepared = runner.compiled(estimator, smoother.prepare)(estimator, estimator._block(filtered, block), frame)
+            step_model = estimator.discretize(next_steps.during(block))
+            prepared = runner.compiled(estimator, smoother.prepare)(
+                estimator, estimator.time_as_batch(filtered, block), step_model
+            )
             inputs = (smoother.by_time(prepared), during(follows, block))
-            walk = Walk(_prepared_step(smoother.step), later, None, inputs, block.stop - block.start, True)
-            later, record = runner.eagerly(estimator, walk)
+            recursion = Recursion(_prepared_step(smoother.step), later, None, inputs, block.stop - block.start, True)
+            later, record = runner.eagerly(estimator, recursion)
             records.append(record)
         return later, tree_map(lambda *leaves: join(leaves[::-1], -2), *records)
 
@@ -65,7 +67,9 @@ def walk_back(
 # Each step is made once, because `torch.compile` knows a function by its identity.
 @functools.cache
 def _whole_step(prepare: Callable, step: Callable) -> Callable:
-    return lambda estimator, later, frame, given: step(estimator, later, prepare(estimator, given[0], frame), given[1])
+    return lambda estimator, later, step_model, given: step(
+        estimator, later, prepare(estimator, given[0], step_model), given[1]
+    )
 
 
 @functools.cache

@@ -9,8 +9,8 @@ from hybridfilt import native
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.part import reference_tensor
 from hybridfilt.filters.base import Filter
-from hybridfilt.filters.engine.runner import framed
-from hybridfilt.filters.engine.walks import take_step
+from hybridfilt.filters.engine.recursions import take_step
+from hybridfilt.filters.engine.runner import with_step_model
 from hybridfilt.models.model import check_tracks
 from hybridfilt.models.steps import lay_out
 
@@ -72,14 +72,16 @@ void {name}_start({name}_state *state) {{
 def c_file(estimator: Filter, name: str, inputs: int) -> str:
     """The text of the file. Its identifiers start with ``name``, and its step takes ``inputs`` control inputs."""
     kind, like = type(estimator).__name__, reference_tensor(estimator)
-    if estimator._why_eager is not None:
-        raise InputError(f"this {kind} cannot be written as C, because {estimator._why_eager}")
+    if estimator.why_eager is not None:
+        raise InputError(f"this {kind} cannot be written as C, because {estimator.why_eager}")
     check_tracks(estimator, 1)
-    measurement, control = like.new_ones(estimator._measurement_size, 1), like.new_ones(inputs) if inputs else None
+    measurement, control = like.new_ones(estimator.measurement_size, 1), like.new_ones(inputs) if inputs else None
     estimator.step(measurement[:, 0], control=control)  # a mistake in the arguments gets its own message here
     given = (lay_out(like.new_ones(()), control, (1,), like), measurement)
     try:
-        step = native.CStep(functools.partial(framed, take_step, estimator), estimator._initial(1), given)
+        step = native.CStep(
+            functools.partial(with_step_model, take_step, estimator), estimator.initial_belief(1), given
+        )
         sources = ["dt", *["control[{}]"] * bool(inputs), "measurement[{}]"]
         targets = [f"estimate->{key}" + "[{}]" * (value.ndim > 1) for key, value in step.output.items()]
         body = ["(void)dt;", *["(void)control;"] * bool(inputs), *step.statements("state->values", sources, targets)]

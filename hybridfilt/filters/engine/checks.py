@@ -28,7 +28,7 @@ def check_call(estimator: Hooks, steps: Steps, tracks: int, length: int) -> bool
         estimator._runner.rounding_checked.clear()
     if not readable:
         return False
-    estimator._refresh(tracks * length)
+    estimator.refresh_settings(tracks * length)
     width = None if steps.control is None else steps.control.shape[0]
     given = (steps.sensor_matrix is None, steps.sensor_noise is None)
     apart = (tracks > 1, *(leaf is not None and leaf.shape[-1] > 1 for leaf in steps[:2]))  # what differs by track
@@ -46,7 +46,7 @@ def check_belief(estimator: Hooks, belief: Any, tracks: int) -> None:
         return
     given = _form_of(belief)
     if given not in estimator._runner.contract_checked:
-        own = _form_of(estimator._initial(tracks))
+        own = _form_of(estimator.initial_belief(tracks))
         if own.shape != given.shape or not all(hasattr(belief, name) for name in getattr(own.kind, "_fields", ())):
             raise InputError(
                 "the state comes from another kind of filter or model; "
@@ -73,7 +73,7 @@ def check_rounding(estimator: Hooks, belief: Any, steps: Steps, smoothing: bool,
     kind = (steps.dt.dtype, smoothing, from_prior, steps.sensor_noise is None)
     if kind not in estimator._runner.rounding_checked:
         estimator._runner.rounding_checked.add(kind)
-        estimator._check_rounding(belief, steps.at(0) if steps.batch_rank == 2 else steps, smoothing)
+        estimator.check_rounding(belief, steps.at(0) if steps.batch_rank == 2 else steps, smoothing)
 
 
 def _check_users_code(estimator: Hooks, steps: Steps, tracks: int) -> None:
@@ -83,7 +83,7 @@ def _check_users_code(estimator: Hooks, steps: Steps, tracks: int) -> None:
     for owner in estimator.modules():
         if isinstance(owner, Hooks):
             for part in _own_parts(owner):
-                demands[part, owner._linearizes(), owner._needs_linear_model, owner._why_eager is None] = None
+                demands[part, owner._linearizes(), owner.needs_linear_model, owner.why_eager is None] = None
     for part, linearized, linear, differentiable in demands:
         if isinstance(part, Transitions):
             check_transitions(part, steps, tracks)

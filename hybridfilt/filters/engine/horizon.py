@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 from hybridfilt.core.layout import join, tree_map
 from hybridfilt.filters.engine import progress
 from hybridfilt.filters.engine.records import Record
-from hybridfilt.filters.engine.runner import Walk
+from hybridfilt.filters.engine.runner import Recursion
 from hybridfilt.filters.engine.series import Series, blocks, cells_of
 from hybridfilt.filters.hooks import Hooks
 from hybridfilt.models.steps import Steps
 
-_OUTLOOK_CELLS = 2**23
+_ORIGIN_CELLS = 2**23
 
 
 class Horizon(NamedTuple):
@@ -24,11 +24,11 @@ class Horizon(NamedTuple):
 def filter_and_forecast(
     estimator: Hooks, belief: Any, series: Series, keep: str, horizon: Horizon
 ) -> tuple[Any, Record]:
-    """A span of rows at a time, because the outlooks of a long track would not fit in memory."""
-    cells, records = cells_of(belief if horizon.whole else estimator._outlook(belief)) * series.tracks, []
-    for span in blocks(series.length, cells, _OUTLOOK_CELLS):
-        belief, record = estimator._filter(belief, series.during(span), keep, not horizon.whole, horizon.whole)
-        starts, length = record.pop("belief" if horizon.whole else "outlook"), span.stop - span.start
+    """A span of rows at a time, because the forecast origins of a long track would not fit in memory."""
+    cells, records = cells_of(belief if horizon.whole else estimator.forecast_origin(belief)) * series.tracks, []
+    for span in blocks(series.length, cells, _ORIGIN_CELLS):
+        belief, record = estimator.filter_series(belief, series.during(span), keep, not horizon.whole, horizon.whole)
+        starts, length = record.pop("belief" if horizon.whole else "origin"), span.stop - span.start
         records.append(
             record | _forecasts(estimator, starts, _later_steps(series, span, horizon), length, horizon, cells)
         )
@@ -44,13 +44,14 @@ def _forecasts(
 
     def in_blocks() -> tuple[Any, Record]:
         inputs = [
-            (estimator._block(starts, span), tuple(steps.during(span) for steps in later), horizon) for span in spans
+            (estimator.time_as_batch(starts, span), tuple(steps.during(span) for steps in later), horizon)
+            for span in spans
         ]
         records = [_look_ahead(estimator, (), None, given)[1] for given in inputs]
         return (), tree_map(lambda *leaves: join(leaves, -2), *records)
 
-    walk = Walk(_look_ahead, (), None, (starts, later, horizon._replace(dt=None)), length)
-    return estimator._runner.run("forecast", estimator, walk, in_blocks, len(spans))[1]
+    recursion = Recursion(_look_ahead, (), None, (starts, later, horizon._replace(dt=None)), length)
+    return estimator._runner.run("forecast", estimator, recursion, in_blocks, len(spans))[1]
 
 
 def _later_steps(series: Series, span: slice, horizon: Horizon) -> tuple[Steps, ...]:
@@ -68,9 +69,9 @@ def _look_ahead(
 ) -> tuple[tuple, Record]:
     """The forecast from one row. One later step may stand for all of the horizon's."""
     start, later, horizon = inputs
-    frames = [estimator._frame(steps) for steps in later] * (horizon.steps // len(later))
+    step_models = [estimator.discretize(steps) for steps in later] * (horizon.steps // len(later))
     if not horizon.whole:
-        return carry, estimator._expect(start, frames)
-    for frame in frames:
-        start = estimator._move_on(start, frame)
-    return carry, {"forecast": estimator._report_mean(start)["mean"]}
+        return carry, estimator.forecast_fields(start, step_models)
+    for step_model in step_models:
+        start = estimator._predict_if_moving(start, step_model)
+    return carry, {"forecast": estimator.summarize_mean(start)["mean"]}

@@ -24,20 +24,20 @@ _DEFAULTS: dict[str, Any] = {"dynamic": False} | {
 }
 
 
-class Framed(Protocol):
+class Discretizing(Protocol):
     """What a loop needs of a filter, which is also a module."""
 
-    _why_eager: str | None
+    why_eager: str | None
 
-    def _frame(self, steps: Steps) -> Any: ...
+    def discretize(self, steps: Steps) -> Any: ...
 
 
-class Walk(NamedTuple):
-    """A loop of ``carry, output = step(estimator, carry, frame, inputs)``, with the frame of each of ``steps``."""
+class Recursion(NamedTuple):
+    """A loop of ``carry, output = step(estimator, carry, step_model, inputs)`` over ``steps``."""
 
     step: Function
     carry: Any
-    steps: Steps | None  # None for a step that needs no frame
+    steps: Steps | None  # None for a step that needs no step model
     inputs: Any
     length: int
     reverse: bool = False
@@ -68,49 +68,60 @@ class Runner(native.Unread):
         return Runner, (self.forced, self._options)
 
     def run(
-        self, name: str, estimator: Framed, walk: Walk, eagerly: Function | None = None, eager_steps: int | None = None
+        self,
+        name: str,
+        estimator: Discretizing,
+        recursion: Recursion,
+        eagerly: Function | None = None,
+        eager_steps: int | None = None,
     ) -> tuple[Any, Any]:
         """The last carry and the record. ``eagerly`` and ``eager_steps`` are as for `native.scan`."""
-        eagerly = eagerly or functools.partial(self.eagerly, estimator, walk)
+        eagerly = eagerly or functools.partial(self.eagerly, estimator, recursion)
         if (reason := self.why_not_native(estimator)) is not None:
             native.note(name, reason)
             return eagerly()
         return native.scan(
             name,
-            functools.partial(framed, walk.step, estimator),
-            walk.carry,
-            (walk.steps, walk.inputs),
-            walk.length,
-            reverse=walk.reverse,
+            functools.partial(with_step_model, recursion.step, estimator),
+            recursion.carry,
+            (recursion.steps, recursion.inputs),
+            recursion.length,
+            reverse=recursion.reverse,
             forced=self.forced,
             eagerly=eagerly,
             eager_steps=eager_steps,
         )
 
-    def why_not_native(self, estimator: Framed) -> str | None:
-        return "its steps were given to torch.compile" if self._uses_torch_compile(estimator) else estimator._why_eager
+    def why_not_native(self, estimator: Discretizing) -> str | None:
+        return "its steps were given to torch.compile" if self._uses_torch_compile(estimator) else estimator.why_eager
 
-    def eagerly(self, estimator: Framed, walk: Walk) -> tuple[Any, Any]:
-        """The loop in Python. If all steps are alike, their frame is made once."""
-        constant = walk.steps is None or walk.steps.constant
-        shared = estimator._frame(walk.steps.at(0)) if walk.steps is not None and constant else None
+    def eagerly(self, estimator: Discretizing, recursion: Recursion) -> tuple[Any, Any]:
+        """The loop in Python. If all steps are alike, their step model is made once."""
+        constant = recursion.steps is None or recursion.steps.constant
+        shared = estimator.discretize(recursion.steps.at(0)) if recursion.steps is not None and constant else None
 
-        compiled = self.compiled(estimator, walk.step)
+        compiled = self.compiled(estimator, recursion.step)
 
         def step(carry: Any, given: tuple[Steps, Any]) -> tuple[Any, Any]:
-            frame = shared if constant else estimator._frame(given[0])
-            if carry is walk.carry or compiled is walk.step:  # a first carry has shapes of its own
-                return walk.step(estimator, carry, frame, given[1])
-            return compiled(estimator, tree_map(_packed, carry), frame, given[1])
+            step_model = shared if constant else estimator.discretize(given[0])
+            if carry is recursion.carry or compiled is recursion.step:  # a first carry has shapes of its own
+                return recursion.step(estimator, carry, step_model, given[1])
+            return compiled(estimator, tree_map(_packed, carry), step_model, given[1])
 
-        return loop(step, walk.carry, (None if constant else walk.steps, walk.inputs), walk.length, walk.reverse)
+        return loop(
+            step,
+            recursion.carry,
+            (None if constant else recursion.steps, recursion.inputs),
+            recursion.length,
+            recursion.reverse,
+        )
 
     def _uses_torch_compile(self, estimator: Any) -> bool:
         if self._options is not None:
             return True
-        return self.forced and (estimator._why_eager is not None or not reference_tensor(estimator).is_cpu)
+        return self.forced and (estimator.why_eager is not None or not reference_tensor(estimator).is_cpu)
 
-    def compiled(self, estimator: Framed, function: Function) -> Function:
+    def compiled(self, estimator: Discretizing, function: Function) -> Function:
         """``function`` through `torch.compile`, if that is how this filter is compiled."""
         if not self._uses_torch_compile(estimator) or torch.compiler.is_compiling():
             return function
@@ -119,10 +130,12 @@ class Runner(native.Unread):
         return self._compiled[function]
 
 
-def framed(step: Function, estimator: Framed, carry: Any, given: tuple[Steps | None, Any]) -> tuple[Any, Any]:
-    """A walk's step together with the making of its frame. A kernel makes only once what does not change."""
+def with_step_model(
+    step: Function, estimator: Discretizing, carry: Any, given: tuple[Steps | None, Any]
+) -> tuple[Any, Any]:
+    """A recursion's step together with the making of its step model. A kernel makes only once what does not change."""
     steps, inputs = given
-    return step(estimator, carry, None if steps is None else estimator._frame(steps), inputs)
+    return step(estimator, carry, None if steps is None else estimator.discretize(steps), inputs)
 
 
 def _packed(leaf: Tensor) -> Tensor:

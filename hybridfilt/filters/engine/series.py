@@ -16,13 +16,13 @@ from hybridfilt.models.steps import Steps, lay_out, validated
 _FEW = 500_000
 
 
-class Reading(NamedTuple):
+class Observation(NamedTuple):
     """One step's measurements ``(m, ...)``, with 0 for a missing one, and which are ``observed``: None if all are."""
 
     values: Tensor
     observed: Tensor | None
 
-    def with_axis(self) -> "Reading":
+    def with_axis(self) -> "Observation":
         """Add a shared batch axis before the tracks, for modes or particles."""
         return tree_map(lambda leaf: leaf.unsqueeze(-2), self)
 
@@ -31,16 +31,16 @@ class Reading(NamedTuple):
         return values if self.observed is None else torch.where(self.observed > 0, values, torch.nan)
 
 
-def read(values: Tensor) -> Reading:
+def observe(values: Tensor) -> Observation:
     """Mask what is missing before any arithmetic, where it would reach the gradient."""
     observed = values.isfinite()
-    return Reading(torch.where(observed, values, 0.0), observed.to(values.dtype))
+    return Observation(torch.where(observed, values, 0.0), observed.to(values.dtype))
 
 
 class Series(NamedTuple):
     """Batch last, with time on axis -2: readings ``(m, time, tracks)``, their steps, and each track's length."""
 
-    readings: Reading
+    observations: Observation
     steps: Steps
     lengths: Tensor | None = None
     infinite: Tensor | None = None  # (time, tracks): where a measurement was left out for being infinite
@@ -48,17 +48,17 @@ class Series(NamedTuple):
 
     @property
     def length(self) -> int:
-        return self.readings.values.shape[-2]
+        return self.observations.values.shape[-2]
 
     @property
     def tracks(self) -> int:
-        return self.readings.values.shape[-1]
+        return self.observations.values.shape[-1]
 
     def during(self, times: slice) -> "Series":
         """The rows in ``times``, which has a start and a stop."""
-        readings = during(self.readings, times)
+        observations = during(self.observations, times)
         lengths = None if self.lengths is None else (self.lengths - times.start).clamp(0, times.stop - times.start)
-        return Series(readings, self.steps.during(times), lengths)
+        return Series(observations, self.steps.during(times), lengths)
 
     def later(self, ahead: int, times: slice) -> Steps:
         """For each row in ``times``, the step ``ahead`` steps later, for predicting alone."""
@@ -72,12 +72,12 @@ class Series(NamedTuple):
 
     def measured(self) -> Tensor:
         """The measurements ``(tracks, time, m)``, with NaN for those that are missing."""
-        values, observed = self.readings
+        values, observed = self.observations
         return (values if observed is None else values.masked_fill(observed == 0, torch.nan)).permute(2, 1, 0)
 
-    def reading(self, time: int) -> Reading:
-        values, observed = self.readings
-        return Reading(values.select(-2, time), None if observed is None else observed.select(-2, time))
+    def observation(self, time: int) -> Observation:
+        values, observed = self.observations
+        return Observation(values.select(-2, time), None if observed is None else observed.select(-2, time))
 
 
 @runtime_checkable
@@ -108,16 +108,16 @@ def prepare(measurements: Tensor, dt: Values, control: Values, lengths: Values) 
         lengths = _checked_lengths(lengths, tracks, length, values)
         values = values.masked_fill(torch.arange(length, device=values.device)[:, None] >= lengths, torch.nan)
     if not can_inspect(values):
-        return Series(read(values), steps, lengths, values.isinf().any(0))
+        return Series(observe(values), steps, lengths, values.isinf().any(0))
     if sums_to_finite(values):
         checked = isinstance(dt, (int, float)) and control is None  # as it was laid out
-        return Series(Reading(values, None), steps if checked else _shared(validated(steps)))
-    filled, observed = read(values)
+        return Series(Observation(values, None), steps if checked else _shared(validated(steps)))
+    filled, observed = observe(values)
     assert observed is not None
     steps = validated(steps, padding=observed.sum(0).flip(0).cumsum(0).flip(0) == 0)
     if (observed == observed[..., :1]).all():
         observed = observed[..., :1]
-    return Series(Reading(filled, observed), _shared(steps), lengths, values.isinf().any(0))
+    return Series(Observation(filled, observed), _shared(steps), lengths, values.isinf().any(0))
 
 
 def _shared(steps: Steps) -> Steps:

@@ -15,7 +15,7 @@ from hybridfilt.core.layout import tree_map
 from hybridfilt.core.settings import Values
 from hybridfilt.core.upkeep import changeable_tensors
 from hybridfilt.filters.engine.records import public
-from hybridfilt.filters.engine.runner import Walk, framed
+from hybridfilt.filters.engine.runner import Recursion, with_step_model
 from hybridfilt.filters.results import Estimate, State
 
 _MARKS = attrgetter("_version", "requires_grad")
@@ -60,19 +60,23 @@ def _packed_type(kind: type[Estimate], outputs: tuple[str, ...]) -> type[Estimat
 
 
 class CompiledStream:
-    """``walk``, which is one step whose inputs are the measurements, for further steps of the same shapes.
+    """``recursion``, which is one step whose inputs are the measurements, for further steps of the same shapes.
 
     Attributes:
         first: the result of that step, or None if it needs the ordinary one.
         own_sensor: whether the steps use the sensor's own matrix, and its own noise.
     """
 
-    def __init__(self, estimator: Any, walk: Walk, tracks: int | None) -> None:
-        assert walk.steps is not None
-        steps = walk.steps.at(0)._replace(moves=None)  # a later dt may be 0
-        step, inputs = functools.partial(framed, walk.step, estimator), (steps, walk.inputs[:, 0])
+    def __init__(self, estimator: Any, recursion: Recursion, tracks: int | None) -> None:
+        assert recursion.steps is not None
+        steps = recursion.steps.at(0)._replace(moves=None)  # a later dt may be 0
+        step, inputs = functools.partial(with_step_model, recursion.step, estimator), (steps, recursion.inputs[:, 0])
         self._stream = stream = native.Stream(
-            step, walk.carry, inputs, tracks or 1, lambda record: tree_map(lambda leaf: public(leaf, tracks), record)
+            step,
+            recursion.carry,
+            inputs,
+            tracks or 1,
+            lambda record: tree_map(lambda leaf: public(leaf, tracks), record),
         )
         (dt, control, matrix, noise, *_), values = stream.inputs
         self._values = values[:, 0] if tracks is None else values.T
@@ -80,7 +84,7 @@ class CompiledStream:
         self._matrix, self._noise = (None if item is None else np.moveaxis(item, -1, 0) for item in (matrix, noise))
         self.own_sensor, self._eye = (matrix is None, noise is None), np.eye(len(values))
         self._estimator, self._tracks, self._lock = estimator, tracks, threading.Lock()
-        self._estimate_type = _packed_type(estimator._estimate_type, tuple(stream.outputs))
+        self.estimate_type = _packed_type(estimator.estimate_type, tuple(stream.outputs))
         self._labels = estimator._labels()
         self._settings = changeable_tensors(estimator)
         self._marks = list(map(_MARKS, self._settings))
@@ -159,7 +163,7 @@ class CompiledStream:
             return None
         native.ran_natively("step")
         # The constructors of frozen dataclasses would take longer than the step.
-        state, estimate = object.__new__(PackedState), object.__new__(self._estimate_type)
+        state, estimate = object.__new__(PackedState), object.__new__(self.estimate_type)
         vars(state).update(stream=stream, memory=after, tracks=self._tracks)
         vars(estimate).update(self._labels, state=state)
         return estimate

@@ -18,12 +18,12 @@ from hybridfilt.core.gaussian import Gaussian, draw_normal
 from hybridfilt.core.layout import batch_last, join
 from hybridfilt.core.linalg import matmul, matvec, transpose
 from hybridfilt.filters.base import Filter, Score, choose
-from hybridfilt.filters.engine.backward import Smoother, goes_on, walk_back
+from hybridfilt.filters.engine.backward import Smoother, goes_on, run_backward
 from hybridfilt.filters.engine.records import Record
-from hybridfilt.filters.engine.runner import Walk
-from hybridfilt.filters.engine.series import Reading, Series
+from hybridfilt.filters.engine.runner import Recursion
+from hybridfilt.filters.engine.series import Observation, Series
 from hybridfilt.filters.gaussian.adaptation import Innovation
-from hybridfilt.filters.gaussian.filter import Frame
+from hybridfilt.filters.gaussian.filter import StepModel
 from hybridfilt.filters.gaussian.kalman import check_linear
 from hybridfilt.filters.gaussian.parts import dynamics_mapping, sensor_mapping
 from hybridfilt.filters.gaussian.projections import linearized
@@ -57,7 +57,7 @@ class DiffuseKalmanFilter(Filter):
             however vague that is, it costs no digits. ``()`` thus suits a vague prior in float32.
     """
 
-    _is_gaussian = _needs_linear_model = True
+    _is_gaussian = needs_linear_model = True
     _open: Tensor  # 1 for each component of the full state that has no prior
 
     def __init__(self, model: Model, *, diffuse: Sequence[str] | None = None) -> None:
@@ -71,7 +71,7 @@ class DiffuseKalmanFilter(Filter):
         if isinstance(diffuse, str):
             raise InputError(f'diffuse is a list of components, such as ["{dynamics.names[0]}"], not one string')
         self.model, self.diffuse = model, dynamics.names if diffuse is None else tuple(diffuse)
-        self.names, self.angles, self._measurement_size = dynamics.names, dynamics.angles, sensor.size
+        self.names, self.angles, self.measurement_size = dynamics.names, dynamics.angles, sensor.size
         for name in self.diffuse:
             if name not in self.names:
                 raise InputError(unknown("component", name, self.names))
@@ -82,36 +82,38 @@ class DiffuseKalmanFilter(Filter):
     def _linearizes(self) -> tuple[bool, bool]:
         return True, True
 
-    def _with_prior(self, prior: Gaussian) -> Self:
-        view = super()._with_prior(prior)
+    def with_prior(self, prior: Gaussian) -> Self:
+        view = super().with_prior(prior)
         view._open = torch.zeros_like(self._open)
         return view
 
-    def _initial(self, tracks: int) -> DiffuseBelief:
+    def initial_belief(self, tracks: int) -> DiffuseBelief:
         """Where there is a prior, ``δ`` is standard normal and ``A`` is the prior's Cholesky factor."""
         (mean, covariance), known = self.model.prior, batch_last(1 - self._open, 1, 1)
         mean, eye = batch_last(mean, 1, 1).expand(-1, tracks), linalg.identity(len(known), known, 1)
         slope = linalg.cholesky(batch_last(covariance, 2, 1) * linalg.outer(known)) + eye * (1 - known)
         return DiffuseBelief(mean, torch.zeros_like(eye), slope, torch.zeros_like(mean), eye * known)
 
-    def _frame(self, steps: Steps) -> Frame:
+    def discretize(self, steps: Steps) -> StepModel:
         dynamics = self.model.dynamics
         sensor = sensor_mapping(self.model.sensor, steps, dynamics.size, dynamics.state_size)
-        return Frame(dynamics_mapping(dynamics, steps), sensor, None, steps)
+        return StepModel(dynamics_mapping(dynamics, steps), sensor, None, steps)
 
-    def _predict(self, belief: Any, frame: Frame) -> DiffuseBelief:
-        moved = linearized(frame.dynamics, belief.mean, belief.conditional)
+    def predict_belief(self, belief: Any, step_model: StepModel) -> DiffuseBelief:
+        moved = linearized(step_model.dynamics, belief.mean, belief.conditional)
         return belief._replace(
-            mean=wrap(moved.mean, frame.dynamics.angles),
-            conditional=moved.covariance(frame.dynamics.noise),
+            mean=wrap(moved.mean, step_model.dynamics.angles),
+            conditional=moved.covariance(step_model.dynamics.noise),
             slope=matmul(moved.jacobian, belief.slope),
         )
 
-    def _update(self, belief: Any, frame: Frame, reading: Reading) -> tuple[DiffuseBelief, Score]:
+    def update_belief(
+        self, belief: Any, step_model: StepModel, observation: Observation
+    ) -> tuple[DiffuseBelief, Score]:
         """Update the state as if ``δ`` were known. What that leaves unexplained is then a measurement of ``δ``."""
-        seen, noise = linearized(frame.sensor, belief.mean, belief.conditional), frame.sensor.noise
-        residual = wrap(reading.values - seen.mean, frame.sensor.angles)
-        whitening = Innovation(residual, seen.covariance(None), noise, noise, reading.observed).whitened(noise)[0]
+        seen, noise = linearized(step_model.sensor, belief.mean, belief.conditional), step_model.sensor.noise
+        residual = wrap(observation.values - seen.mean, step_model.sensor.angles)
+        whitening = Innovation(residual, seen.covariance(None), noise, noise, observation.observed).whitened(noise)[0]
         gain, effect = whitening.divide(seen.cross()), matmul(seen.jacobian, belief.slope)
         slope = matmul(gain, effect, belief.slope, -1)
         slope = slope * (slope.abs() > torch.finfo(slope.dtype).tiny ** 0.5)  # it fades, and denormals are slow
@@ -121,20 +123,20 @@ class DiffuseKalmanFilter(Filter):
         root, pull, nis = self._informed(belief.root, evidence, surprise)
         inverse = _inverse(root)
         shift = matvec(transpose(inverse), pull)
-        mean = wrap(belief.mean + matvec(gain, residual) + matvec(slope, shift), frame.dynamics.angles)
+        mean = wrap(belief.mean + matvec(gain, residual) + matvec(slope, shift), step_model.dynamics.angles)
         log_likelihood = whitening.log_normalizer() - nis / 2 + _log_volume(belief.root) - _log_volume(root)
 
         exact = (whitening.scales == 0) & (effect != 0).any(1)
-        exact = exact if reading.observed is None else exact & (reading.observed > 0)
+        exact = exact if observation.observed is None else exact & (observation.observed > 0)
         extras = {"failed": (exact | surprise.square().isinf()).any(0)}
-        if frame.steps.details:
+        if step_model.steps.details:
             through_start = matmul(matmul(slope, linalg.gram(transpose(inverse) * _closed(root))), evidence)
-            before = self._report(belief)
+            before = self.summarize(belief)
             extras |= {
                 "predicted_mean": before["mean"],
                 "predicted_covariance": before["covariance"],
-                "innovation": reading.where_measured(residual),
-                "innovation_covariance": self._measurement(belief, frame).covariance,
+                "innovation": observation.where_measured(residual),
+                "innovation_covariance": self.expected_measurement(belief, step_model).covariance,
                 "gain": matmul(through_start, whitening.matrix, gain)[: len(self.names)],
             }
         after = DiffuseBelief(mean, seen.posterior(gain, noise), slope, belief.start + shift, root)
@@ -149,35 +151,35 @@ class DiffuseKalmanFilter(Filter):
         shared = linalg.triangularize(root, evidence, roundings=roundings)  # so that tracks can go on sharing it
         return shared, factor[size, :size], factor[size, size].square()
 
-    def _report_mean(self, belief: Any) -> Record:
+    def summarize_mean(self, belief: Any) -> Record:
         return {"mean": belief.mean[: len(self.names)]}
 
-    def _report(self, belief: Any) -> Record:
+    def summarize(self, belief: Any) -> Record:
         size = len(self.names)
         covariance = _marginal(belief.conditional[:size, :size], belief.slope[:size], belief.root)
-        return self._report_mean(belief) | {"covariance": covariance}
+        return self.summarize_mean(belief) | {"covariance": covariance}
 
-    def _measurement(self, belief: Any, frame: Frame) -> Gaussian:
-        seen = linearized(frame.sensor, belief.mean, belief.conditional)
+    def expected_measurement(self, belief: Any, step_model: StepModel) -> Gaussian:
+        seen = linearized(step_model.sensor, belief.mean, belief.conditional)
         effect = matmul(seen.jacobian, belief.slope)
-        covariance = _marginal(seen.covariance(frame.sensor.noise), effect, belief.root)
-        return Gaussian(wrap(seen.mean, frame.sensor.angles), covariance)
+        covariance = _marginal(seen.covariance(step_model.sensor.noise), effect, belief.root)
+        return Gaussian(wrap(seen.mean, step_model.sensor.angles), covariance)
 
-    def _moved(self, belief: Any, shift: Tensor) -> DiffuseBelief:
+    def shift_belief(self, belief: Any, shift: Tensor) -> DiffuseBelief:
         return belief._replace(mean=belief.mean + torch.cat([shift] * self.model.dynamics.lags))
 
-    def _smooth_back(self, last: Any, filtered: Any, series: Series) -> Record:
+    def smooth_backward(self, last: Any, filtered: Any, series: Series) -> Record:
         smoother = Smoother(_prepare, _step_back, lambda prepared: prepared, 3 * len(last.mean) ** 2)
-        return walk_back(self, smoother, last, filtered, series)[1]
+        return run_backward(self, smoother, last, filtered, series)[1]
 
     def _sample(self, belief: Any, series: Series, paths: int, generator: torch.Generator | None) -> tuple[Any, Record]:
-        last, record = self._loop(belief, series, lambda belief: {"belief": belief})
+        last, record = self.run_steps(belief, series, lambda belief: {"belief": belief})
         normals = draw_normal((len(last.mean), paths, series.length + 1, series.tracks), last.mean, generator)
         starts = matmul(transpose(_inverse(last.root)) * _closed(last.root), normals[..., 0, :])
         inputs = (record.pop("belief"), goes_on(series), normals[..., 1:, :], starts.unsqueeze(-2))
         following = series.later(1, slice(0, series.length))
-        walk = Walk(_draw_earlier, (last, torch.zeros_like(starts)), following, inputs, series.length, True)
-        return last, record | self._runner.run("drawing of paths", self, walk)[1]
+        recursion = Recursion(_draw_earlier, (last, torch.zeros_like(starts)), following, inputs, series.length, True)
+        return last, record | self._runner.run("drawing of paths", self, recursion)[1]
 
 
 def _closed(root: Tensor) -> Tensor:
@@ -218,8 +220,8 @@ class _Prepared(NamedTuple):
     transition: Tensor
 
 
-def _prepare(estimator: DiffuseKalmanFilter, belief: DiffuseBelief, frame: Frame) -> _Prepared:
-    moved, noise = linearized(frame.dynamics, belief.mean, belief.conditional), frame.dynamics.noise
+def _prepare(estimator: DiffuseKalmanFilter, belief: DiffuseBelief, step_model: StepModel) -> _Prepared:
+    moved, noise = linearized(step_model.dynamics, belief.mean, belief.conditional), step_model.dynamics.noise
     gain = linalg.whiten(moved.covariance(noise)).divide(moved.cross())
     return _Prepared(belief, Reversal(moved.mean, gain, moved.posterior(gain, noise)), moved.jacobian)
 
@@ -237,13 +239,13 @@ def _step_back(
         slope=matmul(gain, matmul(transition, filtered.slope, later.slope, -1), filtered.slope),
     )
     smoothed = choose(follows, smoothed, filtered)
-    return smoothed, estimator._report(smoothed)
+    return smoothed, estimator.summarize(smoothed)
 
 
-def _draw_earlier(estimator: DiffuseKalmanFilter, carry: Any, frame: Frame, inputs: Any) -> tuple[Any, Record]:
+def _draw_earlier(estimator: DiffuseKalmanFilter, carry: Any, step_model: StepModel, inputs: Any) -> tuple[Any, Record]:
     """A path is the smoothed mean, the effect of its draw of ``δ``, and an error that is drawn backwards."""
     (later, error), (belief, follows, normal, starts), size = carry, inputs, len(estimator.names)
-    prepared = _prepare(estimator, belief, frame)
+    prepared = _prepare(estimator, belief, step_model)
     smoothed, report = _step_back(estimator, later, prepared, follows)
     spread = linalg.cholesky(torch.where(follows, prepared.reversal.covariance, belief.conditional))
     error = matmul(spread, normal, matmul(prepared.reversal.gain * follows, error))

@@ -15,7 +15,7 @@ from hybridfilt.core.layout import batch_last
 from hybridfilt.core.overrides import is_users
 from hybridfilt.filters.base import Filter, Score, choose
 from hybridfilt.filters.engine.records import Record
-from hybridfilt.filters.engine.series import Reading, Series
+from hybridfilt.filters.engine.series import Observation, Series
 from hybridfilt.filters.gaussian.adaptation import Adaptation, Innovation
 from hybridfilt.filters.gaussian.gating import gated
 from hybridfilt.filters.gaussian.mappings import Mapping
@@ -30,24 +30,24 @@ from hybridfilt.models.sensors.wrappers import Gated
 from hybridfilt.models.steps import Steps
 
 
-class Belief(NamedTuple):
+class GaussianBelief(NamedTuple):
     mean: Tensor
     covariance: Tensor
     memory: Tensor | None = None  # whatever else a filter carries, which mixing and smoothing leave alone
     growth: Tensor | None = None  # likewise: see runaway.py
 
-    def with_moments(self, mean: Tensor, covariance: Tensor) -> "Belief":
-        return Belief(mean, covariance, self.memory, self.growth)
+    def with_moments(self, mean: Tensor, covariance: Tensor) -> "GaussianBelief":
+        return GaussianBelief(mean, covariance, self.memory, self.growth)
 
 
-class Frame(NamedTuple):
+class StepModel(NamedTuple):
     dynamics: Mapping
     sensor: Mapping
     adapt: Callable[[Innovation, Tensor], Tensor] | None
     steps: Steps
 
 
-class Weighing(NamedTuple):
+class Correction(NamedTuple):
     """How far a measurement moves the belief."""
 
     gain: Tensor
@@ -58,7 +58,7 @@ class Weighing(NamedTuple):
 
 
 class GaussianFilter(Filter):
-    """A filter whose belief is one Gaussian. A subclass says how to push it through a mapping, in `_project`.
+    """A filter whose belief is one Gaussian. A subclass says how to push it through a mapping, in `project_belief`.
 
     Args:
         model: what to filter.
@@ -77,7 +77,7 @@ class GaussianFilter(Filter):
         self.names, self.angles = model.dynamics.names, model.dynamics.angles
         first = model.dynamics._quaternion_start()
         self.quaternion = () if first is None else self.names[first : first + 4]
-        self._measurement_size = model.sensor.size
+        self.measurement_size = model.sensor.size
         self._follow(model)
 
     def _components(self) -> tuple[Hashable, ...]:
@@ -89,7 +89,7 @@ class GaussianFilter(Filter):
         return self.model.dynamics._angle_mask
 
     def _kind(self) -> Hashable:
-        """Filters of equal kind differ only in their frames, so a bank runs them as one.
+        """Filters of equal kind differ only in their step models, so a bank runs them as one.
 
         A class asks for that with ``_stacks = True`` in its own body, and adds here whatever else its step reads. A
         subclass may hold anything, so it does not inherit the wish.
@@ -103,27 +103,27 @@ class GaussianFilter(Filter):
         return id(kind), self._components(), self.angles, self.quaternion, angles, sensor.relinearize, gates
 
     def _linearizes(self) -> tuple[bool, bool]:
-        by_jacobian = type(self)._project is GaussianFilter._project
+        by_jacobian = type(self).project_belief is GaussianFilter.project_belief
         return by_jacobian, by_jacobian
 
     def _resolution(self, epsilon: float, smoothing: bool) -> float:
         """The least share of a variance that this filter's arithmetic keeps, for numbers of this ``epsilon``."""
         return epsilon
 
-    def _check_rounding(self, belief: Any, steps: Steps, smoothing: bool) -> None:
+    def check_rounding(self, belief: Any, steps: Steps, smoothing: bool) -> None:
         start = None if self.model.dynamics.lags > 1 else Gaussian(belief.mean, belief.covariance)
         name = f"the {'smoother of the ' * smoothing}{type(self).__name__}"
         check_start(name, self.model, start, steps, self._resolution(torch.finfo(steps.dt.dtype).eps, smoothing))
 
-    def _project(self, belief: Any, mapping: Mapping) -> Projection:
+    def project_belief(self, belief: Any, mapping: Mapping) -> Projection:
         return linearized(mapping, belief.mean, belief.covariance)
 
-    def _initial(self, tracks: int) -> Any:
+    def initial_belief(self, tracks: int) -> Any:
         mean, covariance = self.model.prior
-        return Belief(batch_last(mean, 1, 1).expand(-1, tracks), batch_last(covariance, 2, 1).contiguous())
+        return GaussianBelief(batch_last(mean, 1, 1).expand(-1, tracks), batch_last(covariance, 2, 1).contiguous())
 
-    def _frame(self, steps: Steps) -> Frame:
-        return Frame(self._dynamics(steps), self._sensor(steps), self.adaptation, steps)
+    def discretize(self, steps: Steps) -> StepModel:
+        return StepModel(self._dynamics(steps), self._sensor(steps), self.adaptation, steps)
 
     def _dynamics(self, steps: Steps) -> Mapping:
         return dynamics_mapping(self.model.dynamics, steps)
@@ -133,85 +133,93 @@ class GaussianFilter(Filter):
             self.model.sensor, steps, len(self.names), self.model.dynamics.state_size, self._quaternion_start
         )
 
-    def _predict(self, belief: Any, frame: Frame) -> Any:
-        projection = self._project(belief, frame.dynamics)
-        covariance = projection.covariance(frame.dynamics.noise_at(belief.mean))
-        return belief.with_moments(wrap(projection.mean, frame.dynamics.angles), covariance)
+    def predict_belief(self, belief: Any, step_model: StepModel) -> Any:
+        projection = self.project_belief(belief, step_model.dynamics)
+        covariance = projection.covariance(step_model.dynamics.noise_at(belief.mean))
+        return belief.with_moments(wrap(projection.mean, step_model.dynamics.angles), covariance)
 
-    def _move_on(self, belief: Any, frame: Frame) -> Any:
+    def _predict_if_moving(self, belief: Any, step_model: StepModel) -> Any:
         """A subclass's prediction need not know that a step of no length changes nothing."""
-        if is_users(self, "_predict"):
-            return unless_still(frame, lambda: self._predict(belief, frame), belief)
-        return self._predict(belief, frame)
+        if is_users(self, "predict_belief"):
+            return where_time_passes(step_model, lambda: self.predict_belief(belief, step_model), belief)
+        return self.predict_belief(belief, step_model)
 
-    def _update(self, belief: Any, frame: Frame, reading: Reading) -> tuple[Any, Score]:
-        seen, frame = self._see(belief, frame, reading)
-        return self._condition(belief, seen, frame, reading, frame.sensor.noise)
+    def update_belief(self, belief: Any, step_model: StepModel, observation: Observation) -> tuple[Any, Score]:
+        seen, step_model = self._project_through_sensor(belief, step_model, observation)
+        return self._condition(belief, seen, step_model, observation, step_model.sensor.noise)
 
-    def _see(self, belief: Any, frame: Frame, reading: Reading) -> tuple[Any, Frame]:
-        """The belief's projection through the sensor, and the frame to weigh it in."""
-        return settled(self._project(belief, frame.sensor), belief.mean, frame, reading)
+    def _project_through_sensor(
+        self, belief: Any, step_model: StepModel, observation: Observation
+    ) -> tuple[Any, StepModel]:
+        """The belief's projection through the sensor, and the step model to weigh it in."""
+        return settled(self.project_belief(belief, step_model.sensor), belief.mean, step_model, observation)
 
-    def _weigh(self, belief: Any, projection: Projection, frame: Frame, reading: Reading, noise: Tensor) -> Weighing:
-        weighing = weigh(projection, frame, reading, noise)
-        if frame.steps.details:
-            before, extras = self._report(belief), weighing.score.extras
+    def _correction(
+        self, belief: Any, projection: Projection, step_model: StepModel, observation: Observation, noise: Tensor
+    ) -> Correction:
+        correction = kalman_correction(projection, step_model, observation, noise)
+        if step_model.steps.details:
+            before, extras = self.summarize(belief), correction.score.extras
             extras["predicted_mean"], extras["predicted_covariance"] = before["mean"], before["covariance"]
-            extras["gain"] = weighing.gain[: len(self.names)].clone()
-        return weighing
+            extras["gain"] = correction.gain[: len(self.names)].clone()
+        return correction
 
     def _condition(
-        self, belief: Any, projection: Projection, frame: Frame, reading: Reading, noise: Tensor
+        self, belief: Any, projection: Projection, step_model: StepModel, observation: Observation, noise: Tensor
     ) -> tuple[Any, Score]:
-        weighing = self._weigh(belief, projection, frame, reading, noise)
-        mean = wrap(belief.mean + linalg.matvec(weighing.gain, weighing.residual), self._angle_mask())
-        return belief.with_moments(mean, self._posterior(projection, weighing.gain, weighing.noise)), weighing.score
+        correction = self._correction(belief, projection, step_model, observation, noise)
+        mean = wrap(belief.mean + linalg.matvec(correction.gain, correction.residual), self._angle_mask())
+        return belief.with_moments(
+            mean, self._posterior(projection, correction.gain, correction.noise)
+        ), correction.score
 
     def _posterior(self, projection: Projection, gain: Tensor, noise: Tensor) -> Tensor:
         return projection.posterior(gain, noise)
 
-    def _report(self, belief: Any) -> Record:
+    def summarize(self, belief: Any) -> Record:
         size, mean, covariance = len(self.names), belief.mean, belief.covariance
         if len(mean) > size:  # copies, so that a record does not keep the whole belief alive
             mean, covariance = mean[:size].clone(), covariance[:size, :size].clone()
         return {"mean": mean, "covariance": covariance}
 
-    def _outlook(self, belief: Any) -> Any:
+    def forecast_origin(self, belief: Any) -> Any:
         return belief.mean
 
-    def _carry_on(self, outlook: Any, frame: Frame) -> Any:
-        return wrap(frame.dynamics(outlook), frame.dynamics.angles)
+    def forecast_step(self, origin: Any, step_model: StepModel) -> Any:
+        return wrap(step_model.dynamics(origin), step_model.dynamics.angles)
 
-    def _expected(self, outlook: Any) -> Tensor:
-        return outlook[: len(self.names)]
+    def forecast_mean(self, origin: Any) -> Tensor:
+        return origin[: len(self.names)]
 
-    def _transition(self, belief: Any, frame: Frame) -> tuple[Projection, Tensor]:
+    def _transition(self, belief: Any, step_model: StepModel) -> tuple[Projection, Tensor]:
         """The whole belief pushed through the dynamics, and the noise that the step adds."""
-        return self._project(belief, frame.dynamics), frame.dynamics.noise_at(belief.mean)
+        return self.project_belief(belief, step_model.dynamics), step_model.dynamics.noise_at(belief.mean)
 
-    def _reverse(self, belief: Any, frame: Frame) -> Reversal:
-        projection, noise = self._transition(belief, frame)
+    def _reverse(self, belief: Any, step_model: StepModel) -> Reversal:
+        projection, noise = self._transition(belief, step_model)
         mean = projection.mean
-        if is_users(self, "_predict"):  # whatever a subclass adds to the prediction counts as an input and as noise
-            predicted = self._move_on(belief, frame)
+        if is_users(
+            self, "predict_belief"
+        ):  # whatever a subclass adds to the prediction counts as an input and as noise
+            predicted = self._predict_if_moving(belief, step_model)
             mean, noise = predicted.mean, predicted.covariance - projection.covariance(None)
         gain = linalg.whiten(projection.covariance(noise)).divide(projection.cross())
         return Reversal(mean, gain, projection.posterior(gain, noise))
 
-    def _measurement(self, belief: Any, frame: Frame) -> Gaussian:
-        seen = self._project(belief, frame.sensor)
-        noise = self._expected_noise(belief, frame, seen)
-        return Gaussian(wrap(seen.mean, frame.sensor.angles), seen.covariance(noise))
+    def expected_measurement(self, belief: Any, step_model: StepModel) -> Gaussian:
+        seen = self.project_belief(belief, step_model.sensor)
+        noise = self._expected_noise(belief, step_model, seen)
+        return Gaussian(wrap(seen.mean, step_model.sensor.angles), seen.covariance(noise))
 
-    def _expected_noise(self, belief: Any, frame: Frame, seen: Projection) -> Tensor:
+    def _expected_noise(self, belief: Any, step_model: StepModel, seen: Projection) -> Tensor:
         """The sensor's noise as this filter would take it for a measurement that is no surprise."""
-        noise, none = frame.sensor.noise_at(belief.mean), torch.zeros_like(seen.mean)
-        if frame.adapt is None:
+        noise, none = step_model.sensor.noise_at(belief.mean), torch.zeros_like(seen.mean)
+        if step_model.adapt is None:
             return noise
-        return frame.adapt(Innovation(none, seen.covariance(None), noise, noise, None), none[0])
+        return step_model.adapt(Innovation(none, seen.covariance(None), noise, noise, None), none[0])
 
     def _sample(self, belief: Any, series: Series, paths: int, generator: torch.Generator | None) -> tuple[Any, Record]:
-        belief, record = self._loop(belief, series, lambda belief: {"belief": belief})
+        belief, record = self.run_steps(belief, series, lambda belief: {"belief": belief})
         filtered = record.pop("belief")
         normals = draw_normal((len(belief.mean), paths, series.length, series.tracks), belief.mean, generator)
         return belief, record | {
@@ -223,56 +231,60 @@ class GaussianFilter(Filter):
         """Whether to treat time as a batch."""
         return False
 
-    def _smooth_back(self, last: Any, filtered: Any, series: Series) -> Record:
+    def smooth_backward(self, last: Any, filtered: Any, series: Series) -> Record:
         return smooth(self, last, filtered, series)
 
-    def _moved(self, belief: Any, shift: Tensor) -> Any:
+    def shift_belief(self, belief: Any, shift: Tensor) -> Any:
         return belief._replace(mean=belief.mean + torch.cat([shift] * self.model.dynamics.lags))
 
 
-def unless_still(frame: Frame, moved: Callable[[], Any], resting: Any) -> Any:
-    """``moved()`` where time passes in the frame's step, and ``resting`` where it does not."""
-    if frame.steps.moves is False:
+def where_time_passes(step_model: StepModel, moved: Callable[[], Any], resting: Any) -> Any:
+    """``moved()`` where time passes in the step model's step, and ``resting`` where it does not."""
+    if step_model.steps.moves is False:
         return resting
-    moving = frame.steps.moving
+    moving = step_model.steps.moving
     return moved() if moving is None else choose(moving, moved(), resting)
 
 
-def settled(projection: Projection, mean: Tensor, frame: Frame, reading: Reading) -> tuple[Projection, Frame]:
-    """The sensor's projection, relinearised if it asks for that, and a frame with the sensor's noise at ``mean``."""
-    sensor = frame.sensor
+def settled(
+    projection: Projection, mean: Tensor, step_model: StepModel, observation: Observation
+) -> tuple[Projection, StepModel]:
+    """The projection, relinearised if the sensor asks for that, and a step model with its noise at ``mean``."""
+    sensor = step_model.sensor
     if sensor.locate is None and sensor.noise_of is None:
-        return projection, frame
+        return projection, step_model
     plain = Mapping(sensor.noise_at(mean), sensor.angles if sensor.locate is None else None)
     plain.limits = sensor.limits
     if sensor.locate is not None:
-        projection = relinearized(projection, mean, sensor, plain.noise, reading)
-    return projection, frame._replace(sensor=plain)
+        projection = relinearized(projection, mean, sensor, plain.noise, observation)
+    return projection, step_model._replace(sensor=plain)
 
 
-def weigh(projection: Projection, frame: Frame, reading: Reading, noise: Tensor) -> Weighing:
-    """The Kalman gain and the score of what passes the sensor's gates, under the noise as the frame adapts it."""
-    residual = wrap(reading.values - projection.mean, frame.sensor.angles)
-    innovation = Innovation(residual, projection.covariance(None), noise, frame.sensor.noise, reading.observed)
-    verdict = gated(innovation, frame.sensor.limits) if frame.sensor.limits else None
-    innovation = innovation if verdict is None else verdict.innovation
+def kalman_correction(
+    projection: Projection, step_model: StepModel, observation: Observation, noise: Tensor
+) -> Correction:
+    """The Kalman gain and the score of what passes the sensor's gates, under the noise as the step model adapts it."""
+    residual = wrap(observation.values - projection.mean, step_model.sensor.angles)
+    innovation = Innovation(residual, projection.covariance(None), noise, step_model.sensor.noise, observation.observed)
+    gate = gated(innovation, step_model.sensor.limits) if step_model.sensor.limits else None
+    innovation = innovation if gate is None else gate.innovation
     whitening, nis = innovation.whitened(noise)
     distance, extras = nis, {}
-    if frame.adapt is not None:
-        noise = frame.adapt(innovation, nis)
+    if step_model.adapt is not None:
+        noise = step_model.adapt(innovation, nis)
         whitening, distance = innovation.whitened(noise)
         extras["noise_scale"] = innovation.scale(noise)
     log_likelihood = torch.add(whitening.log_normalizer(), distance, alpha=-0.5)
-    if verdict is not None:
+    if gate is not None:
         log_likelihood, nis, extras["rejected"] = (
-            log_likelihood + verdict.log_likelihood,
-            nis + verdict.nis,
-            verdict.rejected,
+            log_likelihood + gate.log_likelihood,
+            nis + gate.nis,
+            gate.rejected,
         )
-    if frame.steps.details:
+    if step_model.steps.details:
         extras["innovation"], extras["innovation_covariance"] = (
-            reading.where_measured(residual),
+            observation.where_measured(residual),
             innovation.spread + noise,
         )
     gain = whitening.divide(projection.cross())
-    return Weighing(gain, innovation.residual, noise, Score(log_likelihood, nis, extras), innovation.observed)
+    return Correction(gain, innovation.residual, noise, Score(log_likelihood, nis, extras), innovation.observed)

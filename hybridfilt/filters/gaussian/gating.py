@@ -10,7 +10,7 @@ from hybridfilt.filters.gaussian.adaptation import Innovation, threshold_for
 from hybridfilt.models.sensors.gaussian import Limit
 
 
-class Verdict(NamedTuple):
+class GateResult(NamedTuple):
     """The innovation of what has passed; and what was ``rejected``, scored as if it lay on the edge of its gate."""
 
     innovation: Innovation
@@ -19,7 +19,7 @@ class Verdict(NamedTuple):
     nis: Tensor
 
 
-def gated(innovation: Innovation, limits: Sequence[Limit]) -> Verdict:
+def gated(innovation: Innovation, limits: Sequence[Limit]) -> GateResult:
     residual, spread, noise, _, observed = innovation
     components = torch.arange(len(residual), device=residual.device).view(-1, *[1] * (residual.ndim - 1))
     rejected, log_likelihood, nis = components < 0, residual.new_zeros(()), residual.new_zeros(())
@@ -34,4 +34,4 @@ def gated(innovation: Innovation, limits: Sequence[Limit]) -> Verdict:
         nis = nis + outside * edge
     measured = torch.ones_like(residual) if observed is None else observed
     passed = innovation._replace(residual=torch.where(rejected, 0.0, residual), observed=measured * ~rejected)
-    return Verdict(passed, rejected & (measured > 0), log_likelihood, nis)
+    return GateResult(passed, rejected & (measured > 0), log_likelihood, nis)

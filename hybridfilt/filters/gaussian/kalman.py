@@ -15,7 +15,16 @@ from hybridfilt.models.dynamics.base import AffineDynamics
 from hybridfilt.models.model import Model
 
 _FEWEST_SCANNED = 128  # steps
-_STEP_HOOKS = ("_step", "_predict", "_update", "_project", "_see", "_weigh", "_condition", "_posterior")
+_STEP_HOOKS = (
+    "step_belief",
+    "predict_belief",
+    "update_belief",
+    "project_belief",
+    "_project_through_sensor",
+    "_correction",
+    "_condition",
+    "_posterior",
+)
 
 
 class ExtendedKalmanFilter(GaussianFilter):
@@ -33,7 +42,7 @@ class KalmanFilter(GaussianFilter):
             wherever the two differ, as they can after a vague prior.
     """
 
-    _stacks = _needs_linear_model = True
+    _stacks = needs_linear_model = True
 
     def __init__(self, model: Model, *, adaptation: Adaptation | None = None, parallel: bool = True) -> None:
         super().__init__(model, adaptation=adaptation)
@@ -72,7 +81,7 @@ class KalmanFilter(GaussianFilter):
         Returns the last belief, the record and its length; or None if a chunk does not end where the next starts.
         """
         chunks = fold(series)
-        starts = chunk_starts(belief, chunks, self._frames(chunks.steps))
+        starts = chunk_starts(belief, chunks, self._step_models(chunks.steps))
         ends, record = super()._eager_loop(starts, chunks, describe)
         if not chunks_meet(starts, ends):
             return None

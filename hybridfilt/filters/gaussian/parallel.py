@@ -17,7 +17,7 @@ from hybridfilt.core.linalg import matmul, matvec, transpose
 from hybridfilt.core.scan import associative_scan
 from hybridfilt.filters.engine.series import Series, during
 from hybridfilt.filters.gaussian.adaptation import Innovation
-from hybridfilt.filters.gaussian.filter import Belief, Frame
+from hybridfilt.filters.gaussian.filter import GaussianBelief, StepModel
 from hybridfilt.filters.gaussian.projections import linearized
 from hybridfilt.models.model import Model
 from hybridfilt.models.steps import public_steps
@@ -35,7 +35,7 @@ class Summary(NamedTuple):
 
 def has_noisy_sensor(model: Model, series: Series) -> bool:
     """An exact measurement has infinite information, which a summary cannot hold. Nor can float32 hold its range."""
-    if not can_inspect(series.readings.values) or series.readings.values.dtype != torch.float64:
+    if not can_inspect(series.observations.values) or series.observations.values.dtype != torch.float64:
         return False
     noise = series.steps.sensor_noise
     if noise is None:
@@ -55,27 +55,27 @@ def fold(series: Series) -> Series:
         chunks = leaf[..., : count * size, :].unflatten(-2, (count, size))
         return chunks.movedim(-2, 0).contiguous().movedim(0, -2)
 
-    return Series(*tree_map(cut, (series.readings, series.steps)))
+    return Series(*tree_map(cut, (series.observations, series.steps)))
 
 
 def unfold(leaf: Tensor) -> Tensor:
     return leaf.flatten(-3, -2)
 
 
-def chunk_starts(belief: Belief, chunks: Series, frames: Callable[[int], Frame]) -> Belief:
+def chunk_starts(belief: GaussianBelief, chunks: Series, step_models: Callable[[int], StepModel]) -> GaussianBelief:
     """The filtered belief before each chunk."""
-    count = chunks.readings.values.shape[-3]
+    count = chunks.observations.values.shape[-3]
     origin, covariance = belief.mean.unsqueeze(-2), belief.covariance.unsqueeze(-2)
-    summaries = tree_map(lambda leaf: leaf.expand(*leaf.shape[:-2], count, -1), _summarize(origin, chunks, frames))
+    summaries = tree_map(lambda leaf: leaf.expand(*leaf.shape[:-2], count, -1), _summarize(origin, chunks, step_models))
     none = torch.zeros_like(covariance[..., :1])
     first = Summary(none, torch.zeros_like(origin), covariance, torch.zeros_like(origin), none)
     elements = tree_map(lambda head, rest: join([head, rest], -2), first, during(summaries, slice(0, count - 1)))
     starts = associative_scan(_compose, elements)
-    return Belief(origin + starts.mean, starts.covariance)
+    return GaussianBelief(origin + starts.mean, starts.covariance)
 
 
 @torch.no_grad()
-def chunks_meet(starts: Belief, ends: Belief) -> bool:
+def chunks_meet(starts: GaussianBelief, ends: GaussianBelief) -> bool:
     """Whether the recursion ends each chunk where the scan starts the next, in every direction of the state."""
     start, end = during(starts, slice(1, None)), during(ends, slice(0, -1))
     whitening = linalg.whiten(end.covariance).matrix
@@ -83,17 +83,17 @@ def chunks_meet(starts: Belief, ends: Belief) -> bool:
     return all(bool((gap.abs() <= _TOLERANCE).all()) for gap in gaps)
 
 
-def _summarize(origin: Tensor, chunks: Series, frames: Callable[[int], Frame]) -> Summary:
+def _summarize(origin: Tensor, chunks: Series, step_models: Callable[[int], StepModel]) -> Summary:
     """Filter each chunk from ``origin``, taken as known, and carry the derivatives with respect to that start."""
     slope = linalg.identity(len(origin), origin, 2)
     mean, covariance = origin, torch.zeros_like(slope)
     evidence, information = torch.zeros_like(origin), covariance
     for time in range(chunks.length):
-        frame, reading = frames(time), chunks.reading(time)
-        moved = linearized(frame.dynamics, mean, covariance)
-        seen = linearized(frame.sensor, moved.mean, moved.covariance(frame.dynamics.noise))
-        noise, residual = frame.sensor.noise, reading.values - seen.mean
-        whitening = Innovation(residual, seen.covariance(None), noise, noise, reading.observed).whitened(noise)[0]
+        step_model, observation = step_models(time), chunks.observation(time)
+        moved = linearized(step_model.dynamics, mean, covariance)
+        seen = linearized(step_model.sensor, moved.mean, moved.covariance(step_model.dynamics.noise))
+        noise, residual = step_model.sensor.noise, observation.values - seen.mean
+        whitening = Innovation(residual, seen.covariance(None), noise, noise, observation.observed).whitened(noise)[0]
         gain, slope = whitening.divide(seen.cross()), matmul(moved.jacobian, slope)
         sensitivity = matmul(seen.jacobian, slope)
         whitened = transpose(matmul(whitening.matrix, sensitivity))

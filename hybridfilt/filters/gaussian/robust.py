@@ -14,9 +14,9 @@ from hybridfilt.core.linalg import matmul, matvec, transpose
 from hybridfilt.core.part import Part
 from hybridfilt.core.settings import MATRIX, Values
 from hybridfilt.filters.base import Score
-from hybridfilt.filters.engine.series import Reading
+from hybridfilt.filters.engine.series import Observation
 from hybridfilt.filters.gaussian.adaptation import Adaptation, Innovation
-from hybridfilt.filters.gaussian.filter import Belief, Frame, GaussianFilter, settled
+from hybridfilt.filters.gaussian.filter import GaussianBelief, GaussianFilter, StepModel, settled
 from hybridfilt.filters.gaussian.projections import LinearProjection
 from hybridfilt.models.dynamics.base import LinearDynamics
 from hybridfilt.models.model import Model
@@ -57,7 +57,7 @@ class RobustFilter(GaussianFilter):
     """
 
     _stacks = True
-    _why_inseparable = "the robust filter's prediction depends on what is measured"
+    why_inseparable = "the robust filter's prediction depends on what is measured"
 
     def __init__(
         self,
@@ -85,36 +85,40 @@ class RobustFilter(GaussianFilter):
         dynamics = None if self.uncertainty.noise is None else id(self.model.dynamics)
         return super()._kind(), id(self.uncertainty), self.margin, dynamics
 
-    def _step(self, belief: Any, frame: Frame, reading: Reading) -> tuple[Belief, Score]:
-        moved, transition = frame.dynamics.linearize(belief.mean)
-        expected, sensitivity = frame.sensor.linearize(moved)
-        noise, added = frame.sensor.noise_at(moved), frame.dynamics.noise_at(belief.mean)
+    def step_belief(self, belief: Any, step_model: StepModel, observation: Observation) -> tuple[GaussianBelief, Score]:
+        moved, transition = step_model.dynamics.linearize(belief.mean)
+        expected, sensitivity = step_model.sensor.linearize(moved)
+        noise, added = step_model.sensor.noise_at(moved), step_model.dynamics.noise_at(belief.mean)
         seen = matmul(sensitivity, batch_last(self.uncertainty.effect, 2, moved.ndim - 1))  # H M
-        if (moving := frame.steps.moving) is not None:  # where no time passes, the dynamics cannot be wrong
+        if (moving := step_model.steps.moving) is not None:  # where no time passes, the dynamics cannot be wrong
             seen = seen * moving
-        whitening = linalg.whiten(noise if reading.observed is None else noise * linalg.outer(reading.observed))
+        whitening = linalg.whiten(noise if observation.observed is None else noise * linalg.outer(observation.observed))
         least = _largest_eigenvalue(linalg.gram(transpose(matmul(whitening.matrix, seen))))
-        parts = (belief, transition, added, self._couplings(frame, belief.mean, added), seen, noise)
+        parts = (belief, transition, added, self._couplings(step_model, belief.mean, added), seen, noise)
         if self.margin is None:
-            residual = wrap(reading.values - expected, frame.sensor.angles)
-            strength = _search(least, parts, sensitivity, residual, reading.observed)
+            residual = wrap(observation.values - expected, step_model.sensor.angles)
+            strength = _search(least, parts, sensitivity, residual, observation.observed)
         else:
             strength = least * (1 + self.margin)
         shift, covariance, reduced, _ = _regularize(strength, *parts)
-        predicted = Belief(wrap(moved + shift, frame.dynamics.angles), covariance)
+        predicted = GaussianBelief(wrap(moved + shift, step_model.dynamics.angles), covariance)
         across = matmul(sensitivity, covariance)
         projection = LinearProjection(expected + matvec(sensitivity, shift), sensitivity, covariance, across)
-        return self._condition(predicted, *settled(projection, predicted.mean, frame, reading), reading, reduced)
+        return self._condition(
+            predicted, *settled(projection, predicted.mean, step_model, observation), observation, reduced
+        )
 
-    def _couplings(self, frame: Frame, mean: Tensor, added: Tensor) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    def _couplings(
+        self, step_model: StepModel, mean: Tensor, added: Tensor
+    ) -> tuple[Tensor, Tensor | None, Tensor | None]:
         """``E_f``, ``E_g Q Gᵀ`` and ``E_g Q E_gᵀ``."""
-        rank, dynamics = frame.steps.batch_rank, self.model.dynamics
+        rank, dynamics = step_model.steps.batch_rank, self.model.dynamics
         of_state = batch_last(self.uncertainty.state, 2, rank)
-        if self.uncertainty.noise is None or frame.steps.moves is False:
+        if self.uncertainty.noise is None or step_model.steps.moves is False:
             return of_state, None, None
         of_noise = batch_last(self.uncertainty.noise, 2, rank)
         if isinstance(dynamics, LinearDynamics) and dynamics.noise_gain is not None:
-            own = dynamics._noise_matrix(*public_steps(frame.steps), batch_first(mean, 1))
+            own = dynamics._noise_matrix(*public_steps(step_model.steps), batch_first(mean, 1))
             weighted = matmul(of_noise, batch_last(own, 2, rank))
             across = matmul(weighted, transpose(batch_last(dynamics.noise_gain, 2, rank)))
         else:
@@ -124,7 +128,7 @@ class RobustFilter(GaussianFilter):
 
 def _regularize(
     strength: Tensor,
-    belief: Belief,
+    belief: GaussianBelief,
     transition: Tensor,
     process_noise: Tensor,
     couplings: tuple[Tensor, Tensor | None, Tensor | None],

@@ -9,9 +9,9 @@ from hybridfilt.core import linalg
 from hybridfilt.core.angles import wrap
 from hybridfilt.core.errors import InputError
 from hybridfilt.filters.base import Score
-from hybridfilt.filters.engine.series import Reading
+from hybridfilt.filters.engine.series import Observation
 from hybridfilt.filters.gaussian.adaptation import Adaptation
-from hybridfilt.filters.gaussian.filter import Frame, GaussianFilter
+from hybridfilt.filters.gaussian.filter import GaussianFilter, StepModel
 from hybridfilt.filters.gaussian.mappings import AffineMapping, Mapping
 from hybridfilt.filters.gaussian.projections import CUBATURE, FactorProjection, Projection, SigmaRule
 from hybridfilt.models.model import Model
@@ -26,9 +26,9 @@ class CubatureFilter(GaussianFilter):
     def _kind(self) -> Hashable:
         return super()._kind(), self._rule
 
-    def _project(self, belief: Any, mapping: Mapping) -> Projection:
+    def project_belief(self, belief: Any, mapping: Mapping) -> Projection:
         if isinstance(mapping, AffineMapping):
-            return super()._project(belief, mapping)
+            return super().project_belief(belief, mapping)
         return self._rule.project(mapping, belief.mean, linalg.cholesky(belief.covariance))
 
 
@@ -79,26 +79,28 @@ class SquareRootCubatureFilter(GaussianFilter):
     def _resolution(self, epsilon: float, smoothing: bool) -> float:
         return epsilon if smoothing else epsilon**2
 
-    def _initial(self, tracks: int) -> FactorBelief:
-        belief = super()._initial(tracks)
+    def initial_belief(self, tracks: int) -> FactorBelief:
+        belief = super().initial_belief(tracks)
         return FactorBelief(belief.mean, linalg.cholesky(belief.covariance))
 
-    def _project(self, belief: Any, mapping: Mapping) -> FactorProjection:
+    def project_belief(self, belief: Any, mapping: Mapping) -> FactorProjection:
         if isinstance(mapping, AffineMapping):
             slope = linalg.matmul(mapping.matrix, belief.factor)
             return FactorProjection(mapping(belief.mean), belief.factor, slope, 0 * slope[:, :1])
         return CUBATURE.project(mapping, belief.mean, belief.factor)
 
-    def _predict(self, belief: Any, frame: Frame) -> FactorBelief:
-        moved = self._project(belief, frame.dynamics)
+    def predict_belief(self, belief: Any, step_model: StepModel) -> FactorBelief:
+        moved = self.project_belief(belief, step_model.dynamics)
         factor = linalg.triangularize(
-            moved.slope, moved.curvature, linalg.cholesky(frame.dynamics.noise_at(belief.mean))
+            moved.slope, moved.curvature, linalg.cholesky(step_model.dynamics.noise_at(belief.mean))
         )
-        return FactorBelief(wrap(moved.mean, frame.dynamics.angles), factor)
+        return FactorBelief(wrap(moved.mean, step_model.dynamics.angles), factor)
 
-    def _update(self, belief: Any, frame: Frame, reading: Reading) -> tuple[FactorBelief, Score]:
-        seen, frame = self._see(belief, frame, reading)
-        gain, residual, noise, score, _ = self._weigh(belief, seen, frame, reading, frame.sensor.noise)
+    def update_belief(self, belief: Any, step_model: StepModel, observation: Observation) -> tuple[FactorBelief, Score]:
+        seen, step_model = self._project_through_sensor(belief, step_model, observation)
+        gain, residual, noise, score, _ = self._correction(
+            belief, seen, step_model, observation, step_model.sensor.noise
+        )
         factor = linalg.triangularize(
             linalg.matmul(gain, seen.slope, belief.factor, -1),
             linalg.matmul(gain, seen.curvature),

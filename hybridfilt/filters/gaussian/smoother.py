@@ -12,7 +12,7 @@ from hybridfilt.core.gaussian import Gaussian
 from hybridfilt.core.layout import join, tree_map
 from hybridfilt.core.scan import associative_scan
 from hybridfilt.filters.base import choose
-from hybridfilt.filters.engine.backward import Smoother, goes_on, walk_back
+from hybridfilt.filters.engine.backward import Smoother, goes_on, run_backward
 from hybridfilt.filters.engine.records import Record
 from hybridfilt.filters.engine.series import Series, blocks, during
 
@@ -32,11 +32,11 @@ def smooth(estimator: "GaussianFilter", belief: Any, filtered: Any, series: Seri
     last = Gaussian(belief.mean, belief.covariance)
     smoother = Smoother(_prepare, _step_back, lambda prepared: prepared, len(last.mean) ** 2)
     scan = functools.partial(_in_parallel, estimator, last, filtered, series) if estimator._scans(series) else None
-    return walk_back(estimator, smoother, last, filtered, series, scan)[1]
+    return run_backward(estimator, smoother, last, filtered, series, scan)[1]
 
 
-def _prepare(estimator: "GaussianFilter", belief: Any, frame: Any) -> tuple[Gaussian, Reversal]:
-    return Gaussian(belief.mean, belief.covariance), estimator._reverse(belief, frame)
+def _prepare(estimator: "GaussianFilter", belief: Any, step_model: Any) -> tuple[Gaussian, Reversal]:
+    return Gaussian(belief.mean, belief.covariance), estimator._reverse(belief, step_model)
 
 
 def _step_back(
@@ -45,7 +45,7 @@ def _step_back(
     (filtered, (predicted, gain, covariance)), angles = prepared, estimator._angle_mask()
     mean = wrap(filtered.mean + linalg.matvec(gain, wrap(later.mean - predicted, angles)), angles)
     smoothed = choose(follows, Gaussian(mean, linalg.sandwich(gain, later.covariance, covariance)), filtered)
-    return smoothed, estimator._report(smoothed)
+    return smoothed, estimator.summarize(smoothed)
 
 
 def _in_parallel(estimator: "GaussianFilter", last: Gaussian, filtered: Any, series: Series) -> tuple[None, Record]:
@@ -53,12 +53,12 @@ def _in_parallel(estimator: "GaussianFilter", last: Gaussian, filtered: Any, ser
     parts, follows = [tree_map(lambda leaf: leaf.unsqueeze(-2), last)], goes_on(series)
     for block in reversed(blocks(series.length - 1, len(last.mean) ** 2 * series.tracks)):
         beliefs, following = during(filtered, block), series.steps.during(slice(block.start + 1, block.stop + 1))
-        predicted, gain, covariance = estimator._reverse(beliefs, estimator._frame(following))
+        predicted, gain, covariance = estimator._reverse(beliefs, estimator.discretize(following))
         reversal = Reversal(
             predicted, gain * follows[block], torch.where(follows[block], covariance, beliefs.covariance)
         )
         parts.append(_scan_back(during(parts[-1], 0), beliefs.mean, reversal))
-    return None, estimator._report(tree_map(lambda *leaves: join(leaves[::-1], -2), *parts))
+    return None, estimator.summarize(tree_map(lambda *leaves: join(leaves[::-1], -2), *parts))
 
 
 def _scan_back(later: Gaussian, means: Tensor, reversal: Reversal) -> Gaussian:

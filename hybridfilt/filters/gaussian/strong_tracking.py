@@ -10,8 +10,8 @@ from hybridfilt.core import linalg
 from hybridfilt.core.angles import wrap
 from hybridfilt.core.errors import InputError
 from hybridfilt.filters.base import Score
-from hybridfilt.filters.engine.series import Reading
-from hybridfilt.filters.gaussian.filter import Belief, Frame
+from hybridfilt.filters.engine.series import Observation
+from hybridfilt.filters.gaussian.filter import GaussianBelief, StepModel
 from hybridfilt.filters.gaussian.projections import Projection
 from hybridfilt.filters.gaussian.sigma import CubatureFilter
 from hybridfilt.models.model import Model
@@ -33,7 +33,7 @@ class StrongTrackingFilter(CubatureFilter):
     """
 
     _stacks = True
-    _why_inseparable = "the strong-tracking filter fades its prediction by the measurement"
+    why_inseparable = "the strong-tracking filter fades its prediction by the measurement"
 
     def __init__(self, model: Model, *, forgetting: float = 0.95, softening: float = 3.0) -> None:
         super().__init__(model)
@@ -48,46 +48,52 @@ class StrongTrackingFilter(CubatureFilter):
     def _kind(self) -> Hashable:
         return super()._kind(), self.forgetting, self.softening
 
-    def _initial(self, tracks: int) -> Belief:
+    def initial_belief(self, tracks: int) -> GaussianBelief:
         """The memory holds, for each measured component: ``V``, the noise's scale, and the weight behind both."""
-        belief = super()._initial(tracks)
-        ones = belief.mean.new_ones(self._measurement_size, 1)
+        belief = super().initial_belief(tracks)
+        ones = belief.mean.new_ones(self.measurement_size, 1)
         return belief._replace(memory=torch.stack([0 * ones, ones, ones]))
 
-    def _step(self, belief: Any, frame: Frame, reading: Reading) -> tuple[Belief, Score]:
+    def step_belief(self, belief: Any, step_model: StepModel, observation: Observation) -> tuple[GaussianBelief, Score]:
         power, scale, weight = belief.memory
-        observed = torch.ones_like(reading.values) if reading.observed is None else reading.observed
-        predicted = self._move_on(belief, frame)
-        nominal = linalg.diagonal(frame.sensor.noise_at(predicted.mean))
+        observed = torch.ones_like(observation.values) if observation.observed is None else observation.observed
+        predicted = self._predict_if_moving(belief, step_model)
+        nominal = linalg.diagonal(step_model.sensor.noise_at(predicted.mean))
         unit = observed * _ratio(torch.ones_like(nominal), nominal)
-        squared, spread = self._misfit(predicted, frame, reading)
-        added = self._misfit(predicted._replace(covariance=frame.dynamics.noise_at(belief.mean)), frame, reading)[1]
+        squared, spread = self._misfit(predicted, step_model, observation)
+        added = self._misfit(
+            predicted._replace(covariance=step_model.dynamics.noise_at(belief.mean)), step_model, observation
+        )[1]
         weight = torch.where(observed > 0, self.forgetting * weight + 1, weight)
         power = torch.lerp(power, squared, observed / weight)
         fading = _ratio(
             (power - self.softening * scale * nominal - added).mul(unit).sum(0), (spread - added).mul(unit).sum(0)
         )
-        seen = self._project(predicted, frame.sensor)
+        seen = self.project_belief(predicted, step_model.sensor)
         explained = linalg.matmul(seen.cross(), linalg.transpose(linalg.whiten(seen.covariance(None)).matrix))
         settled = weight.amax(0) * (1 - self.forgetting) > 0.5
-        settled = settled if (moving := frame.steps.moving) is None else settled & moving
+        settled = settled if (moving := step_model.steps.moving) is None else settled & moving
         growth = (
             settled * (fading - 1).clamp_min(0) * _ratio((spread - added).mul(unit).sum(0), spread.mul(unit).sum(0))
         )
         faded = predicted._replace(covariance=torch.addcmul(predicted.covariance, growth, linalg.gram(explained)))
-        seen, frame = self._see(faded, frame, reading)
-        belief, score = self._condition(faded, seen, frame, reading, frame.sensor.noise * linalg.outer(scale.sqrt()))
+        seen, step_model = self._project_through_sensor(faded, step_model, observation)
+        belief, score = self._condition(
+            faded, seen, step_model, observation, step_model.sensor.noise * linalg.outer(scale.sqrt())
+        )
         learned = torch.lerp(scale, (squared - spread) * unit, observed / weight).maximum(scale / 2).clamp_min(1e-6)
         memory = torch.stack(torch.broadcast_tensors(power, learned, weight))
         return belief._replace(memory=memory), score._replace(extras={"noise_scale": scale.mean(0)} | score.extras)
 
-    def _expected_noise(self, belief: Any, frame: Frame, seen: Projection) -> Tensor:
-        return super()._expected_noise(belief, frame, seen) * linalg.outer(belief.memory[1].sqrt())
+    def _expected_noise(self, belief: Any, step_model: StepModel, seen: Projection) -> Tensor:
+        return super()._expected_noise(belief, step_model, seen) * linalg.outer(belief.memory[1].sqrt())
 
-    def _misfit(self, belief: Belief, frame: Frame, reading: Reading) -> tuple[Tensor, Tensor]:
+    def _misfit(self, belief: GaussianBelief, step_model: StepModel, observation: Observation) -> tuple[Tensor, Tensor]:
         """For each measured component: its squared residual, and the variance that the belief gives it."""
-        seen = self._project(belief, frame.sensor)
-        return wrap(reading.values - seen.mean, frame.sensor.angles).square(), linalg.diagonal(seen.covariance(None))
+        seen = self.project_belief(belief, step_model.sensor)
+        return wrap(observation.values - seen.mean, step_model.sensor.angles).square(), linalg.diagonal(
+            seen.covariance(None)
+        )
 
 
 def _ratio(numerator: Tensor, denominator: Tensor) -> Tensor:

@@ -17,9 +17,9 @@ from hybridfilt.core.settings import Values
 from hybridfilt.filters.base import Filter, Score
 from hybridfilt.filters.calls import Given
 from hybridfilt.filters.engine.records import Record
-from hybridfilt.filters.engine.series import Reading, Series
+from hybridfilt.filters.engine.series import Observation, Series
 from hybridfilt.filters.gaussian.adaptation import Innovation
-from hybridfilt.filters.gaussian.filter import Frame, GaussianFilter
+from hybridfilt.filters.gaussian.filter import GaussianFilter, StepModel
 from hybridfilt.filters.gaussian.mappings import Mapping, stack_mappings
 from hybridfilt.filters.gaussian.smoother import Reversal
 from hybridfilt.filters.imm.mixing import Union, merge
@@ -36,8 +36,8 @@ class BankBelief(NamedTuple):
     log_probabilities: Tensor
 
 
-class BankFrame(NamedTuple):
-    groups: tuple[Frame, ...]
+class BankStepModel(NamedTuple):
+    groups: tuple[StepModel, ...]
     log_transitions: Tensor  # from the mode on axis -3 to the mode on axis -2
 
 
@@ -68,7 +68,7 @@ class IMM(Filter):
         members = list(members)
         if not members or not all(isinstance(member, (GaussianFilter, IMM)) for member in members):
             raise InputError("the members of an IMM are one or more Gaussian filters, such as KalmanFilter(model)")
-        if len({member._measurement_size for member in members}) > 1:
+        if len({member.measurement_size for member in members}) > 1:
             raise InputError("the members' sensors differ in size, but all must take the same measurements")
         modes = tuple(f"mode_{index}" for index in range(len(members))) if modes is None else tuple(modes)
         if not len(set(modes)) == len(modes) == len(members):
@@ -80,8 +80,8 @@ class IMM(Filter):
         self.members, self.transitions, self.modes = nn.ModuleList(members), transitions, modes
         self.names = tuple(dict.fromkeys(name for member in members for name in member.names))
         self.angles = tuple(dict.fromkeys(name for member in members for name in member.angles))
-        self._measurement_size = members[0]._measurement_size
-        self._why_inseparable = next(filter(None, (member._why_inseparable for member in members)), None)
+        self.measurement_size = members[0].measurement_size
+        self.why_inseparable = next(filter(None, (member.why_inseparable for member in members)), None)
         self.quaternion = next(filter(None, (member.quaternion for member in members)), ())
         if any(member.quaternion != self.quaternion for member in members):
             raise InputError("either all members of a bank or none have a quaternion, and then by the same names")
@@ -123,30 +123,30 @@ class IMM(Filter):
     ) -> ModeEstimate:
         """Estimate each step's state and mode from all measurements, and the most likely sequence of modes."""
         given = Given(measurements, dt, control, state, lengths, sensor_matrix, sensor_noise)
-        return ModeEstimate(**self._on_sequence(type(self)._smooth, given, smoothing=True))
+        return ModeEstimate(**self._on_sequence(type(self).smooth_series, given, smoothing=True))
 
-    def _refresh(self, track_steps: int) -> None:
+    def refresh_settings(self, track_steps: int) -> None:
         if self._sharing() != (self._groups, self._same_dynamics, self._same_sensor):  # a member has been changed
             with torch.inference_mode(False):
                 self._arrange()
         for leader in self._leaders():
-            leader._refresh(track_steps)
+            leader.refresh_settings(track_steps)
 
-    def _check_rounding(self, belief: Any, steps: Steps, smoothing: bool) -> None:
+    def check_rounding(self, belief: Any, steps: Steps, smoothing: bool) -> None:
         for leader, group in zip(self._leaders(), belief.groups, strict=True):
-            leader._check_rounding(tree_map(lambda leaf: leaf.select(-2, 0), group), steps, smoothing)
+            leader.check_rounding(tree_map(lambda leaf: leaf.select(-2, 0), group), steps, smoothing)
 
-    def _smooth_back(self, last: Any, filtered: Any, series: Series) -> Record:
+    def smooth_backward(self, last: Any, filtered: Any, series: Series) -> Record:
         return smooth_bank(self, last, filtered, series)
 
-    def _moved(self, belief: Any, shift: Tensor) -> BankBelief:
+    def shift_belief(self, belief: Any, shift: Tensor) -> BankBelief:
         groups = []
         for leader, group in zip(self._leaders(), belief.groups, strict=True):
             own = torch.stack([shift[self.names.index(name)] for name in leader.names])
-            groups.append(leader._moved(group, own.unsqueeze(-2)))
+            groups.append(leader.shift_belief(group, own.unsqueeze(-2)))
         return belief._replace(groups=tuple(groups))
 
-    def _block(self, record: Any, times: slice) -> Any:
+    def time_as_batch(self, record: Any, times: slice) -> Any:
         return tree_map(lambda leaf: leaf[..., times, :].transpose(-2, -3).contiguous(), record)
 
     def _member(self, index: int) -> GaussianFilter:
@@ -156,33 +156,36 @@ class IMM(Filter):
         """The first member of each group, which runs the whole group."""
         return [self._member(group[0]) for group in self._groups]
 
-    def _initial(self, tracks: int) -> BankBelief:
+    def initial_belief(self, tracks: int) -> BankBelief:
         def stacked(*leaves: Tensor) -> Tensor:
             return join([leaf.unsqueeze(-2) for leaf in leaves], -2)
 
         groups = tuple(
-            tree_map(stacked, *(self._member(index)._initial(tracks) for index in group)) for group in self._groups
+            tree_map(stacked, *(self._member(index).initial_belief(tracks) for index in group))
+            for group in self._groups
         )
         return BankBelief(groups, safe_log(batch_last(self.transitions.initial, 1, 1)))
 
-    def _frame(self, steps: Steps) -> BankFrame:
+    def discretize(self, steps: Steps) -> BankStepModel:
         matrix = switching(self.transitions, steps)
         log_transitions = batch_last(safe_log(matrix), 2, steps.batch_rank).movedim((0, 1), (-3, -2))
-        steps, frames = steps.with_axis(), []
+        steps, step_models = steps.with_axis(), []
         for group in self._groups:
             dynamics = _stacked(group, self._same_dynamics, lambda index: self._member(index)._dynamics(steps))
             sensor = _stacked(group, self._same_sensor, lambda index: self._member(index)._sensor(steps))
-            frames.append(Frame(dynamics, sensor, _stacked_adaptation([self._member(index) for index in group]), steps))
-        return BankFrame(tuple(frames), log_transitions)
+            step_models.append(
+                StepModel(dynamics, sensor, _stacked_adaptation([self._member(index) for index in group]), steps)
+            )
+        return BankStepModel(tuple(step_models), log_transitions)
 
     def _gathered(self, groups: Sequence[Any]) -> Gaussian:
         """All modes' Gaussians in the common space."""
         means, covariances = [group.mean for group in groups], [group.covariance for group in groups]
         return Gaussian(self._union.embed(means, 1), self._union.embed(covariances, 2))
 
-    def _mix(self, belief: BankBelief, frame: BankFrame) -> tuple[BankBelief, Tensor]:
+    def _mix(self, belief: BankBelief, step_model: BankStepModel) -> tuple[BankBelief, Tensor]:
         """The modes' starts and predicted probabilities, and the log-probability of each mode given the next."""
-        joint = belief.log_probabilities.unsqueeze(-2) + frame.log_transitions
+        joint = belief.log_probabilities.unsqueeze(-2) + step_model.log_transitions
         predicted = joint.logsumexp(-3)
         log_weights = joint - predicted.unsqueeze(-3)
         mixed = self._union.mix(self._gathered(belief.groups), log_weights.exp())
@@ -191,17 +194,19 @@ class IMM(Filter):
         )
         return BankBelief(tuple(group.with_moments(*pair) for group, *pair in moments), predicted), log_weights
 
-    def _predict(self, belief: Any, frame: BankFrame) -> BankBelief:
-        return self._moved_on(self._mix(belief, frame)[0], frame)
+    def predict_belief(self, belief: Any, step_model: BankStepModel) -> BankBelief:
+        return self._predict_members(self._mix(belief, step_model)[0], step_model)
 
-    def _moved_on(self, mixed: BankBelief, frame: BankFrame) -> BankBelief:
-        parts = zip(self._leaders(), mixed.groups, frame.groups, strict=True)
-        return mixed._replace(groups=tuple(leader._move_on(group, own) for leader, group, own in parts))
+    def _predict_members(self, mixed: BankBelief, step_model: BankStepModel) -> BankBelief:
+        parts = zip(self._leaders(), mixed.groups, step_model.groups, strict=True)
+        return mixed._replace(groups=tuple(leader._predict_if_moving(group, own) for leader, group, own in parts))
 
-    def _step(self, belief: Any, frame: BankFrame, reading: Reading) -> tuple[BankBelief, Score]:
-        mixed, reading = self._mix(belief, frame)[0], reading.with_axis()
-        parts = zip(self._leaders(), mixed.groups, frame.groups, strict=True)
-        groups, scores = zip(*(leader._step(group, own, reading) for leader, group, own in parts), strict=True)
+    def step_belief(self, belief: Any, step_model: BankStepModel, observation: Observation) -> tuple[BankBelief, Score]:
+        mixed, observation = self._mix(belief, step_model)[0], observation.with_axis()
+        parts = zip(self._leaders(), mixed.groups, step_model.groups, strict=True)
+        groups, scores = zip(
+            *(leader.step_belief(group, own, observation) for leader, group, own in parts), strict=True
+        )
         joint = mixed.log_probabilities + self._union.embed([score.log_likelihood for score in scores], 0)
         log_likelihood = joint.logsumexp(-2)
         log_probabilities = joint - log_likelihood.unsqueeze(-2)
@@ -215,22 +220,22 @@ class IMM(Filter):
             flags = [score.extras.get("failed", torch.zeros_like(score.nis, dtype=torch.bool)) for score in scores]
             extras["failed"] = self._union.embed(flags, 0).any(-2)
         if any("rejected" in score.extras for score in scores):
-            none = torch.zeros_like(reading.values)
+            none = torch.zeros_like(observation.values)
             votes = self._union.embed([score.extras.get("rejected", none).to(none.dtype) for score in scores], 0)
             extras["rejected"] = (probabilities * votes).sum(-2) > 0.5
-        if frame.groups[0].steps.details:
-            extras |= self._details(mixed, frame, scores)
-        if reading.observed is not None:  # exactly 0 for a missing measurement, not rounding's remainder
-            log_likelihood = log_likelihood * reading.observed.amax(0).squeeze(-2)
+        if step_model.groups[0].steps.details:
+            extras |= self._details(mixed, step_model, scores)
+        if observation.observed is not None:  # exactly 0 for a missing measurement, not rounding's remainder
+            log_likelihood = log_likelihood * observation.observed.amax(0).squeeze(-2)
         nis = (probabilities * self._union.embed([score.nis for score in scores], 0)).sum(-2)
         return BankBelief(groups, log_probabilities), Score(log_likelihood, nis, extras)
 
-    def _details(self, mixed: BankBelief, frame: BankFrame, scores: Sequence[Score]) -> Record:
+    def _details(self, mixed: BankBelief, step_model: BankStepModel, scores: Sequence[Score]) -> Record:
         """The moments of the modes' predictions and innovations, weighed by the predicted probabilities."""
-        before = self._report(self._moved_on(mixed, frame))
+        before = self.summarize(self._predict_members(mixed, step_model))
         own = [Gaussian(score.extras["innovation"], score.extras["innovation_covariance"]) for score in scores]
         known = [Gaussian(mean.nan_to_num(0.0), covariance) for mean, covariance in own]
-        innovation, covariance = self._merged(known, mixed.log_probabilities, frame)
+        innovation, covariance = self._merged(known, mixed.log_probabilities, step_model)
         return {
             "predicted_mean": before["mean"],
             "predicted_covariance": before["covariance"],
@@ -238,24 +243,26 @@ class IMM(Filter):
             "innovation_covariance": covariance,
         }
 
-    def _measurement(self, belief: Any, frame: BankFrame) -> Gaussian:
-        parts = zip(self._leaders(), belief.groups, frame.groups, strict=True)
-        return self._merged([leader._measurement(*own) for leader, *own in parts], belief.log_probabilities, frame)
+    def expected_measurement(self, belief: Any, step_model: BankStepModel) -> Gaussian:
+        parts = zip(self._leaders(), belief.groups, step_model.groups, strict=True)
+        return self._merged(
+            [leader.expected_measurement(*own) for leader, *own in parts], belief.log_probabilities, step_model
+        )
 
-    def _merged(self, groups: Sequence[Gaussian], log_probabilities: Tensor, frame: BankFrame) -> Gaussian:
+    def _merged(self, groups: Sequence[Gaussian], log_probabilities: Tensor, step_model: BankStepModel) -> Gaussian:
         """One Gaussian for the groups' Gaussians over the measurement."""
         means, covariances = (self._union.embed(field, 0) for field in zip(*groups, strict=True))
-        angles = frame.groups[0].sensor.angles
+        angles = step_model.groups[0].sensor.angles
         shift, covariance = merge(log_probabilities.exp(), wrap(means - means[..., :1, :], angles), covariances, -2)
         return Gaussian(wrap(means[..., 0, :] + shift, angles), covariance)
 
-    def _reverse(self, mixed: BankBelief, frame: BankFrame) -> Reversal:
+    def _reverse(self, mixed: BankBelief, step_model: BankStepModel) -> Reversal:
         """Each mode's start given its next state, in the common space."""
-        parts = zip(self._leaders(), mixed.groups, frame.groups, strict=True)
+        parts = zip(self._leaders(), mixed.groups, step_model.groups, strict=True)
         fields = zip(*(leader._reverse(group, own) for leader, group, own in parts), strict=True)
         return Reversal(*(self._union.embed(field, rank) for field, rank in zip(fields, (1, 2, 2), strict=True)))
 
-    def _report(self, belief: Any) -> Record:
+    def summarize(self, belief: Any) -> Record:
         return self._describe(self._gathered(belief.groups), belief.log_probabilities)
 
     def _describe(self, modes: Gaussian, log_probabilities: Tensor) -> Record:
@@ -267,11 +274,15 @@ class IMM(Filter):
 def _warn_of_passed_methods(members: Sequence[Filter]) -> None:
     """A bank runs its members' hooks, and takes an inner bank apart."""
     for member in members:
-        methods = ("forward", "step", *(("_step", "_predict", "_mix", "_report") if isinstance(member, IMM) else ()))
+        methods = (
+            "forward",
+            "step",
+            *(("step_belief", "predict_belief", "_mix", "summarize") if isinstance(member, IMM) else ()),
+        )
         if passed := [name for name in methods if is_users(member, name)]:
             warnings.warn(
                 f"a bank does not call {type(member).__name__}'s own {' or '.join(passed)}; "
-                "a member changes its steps by the hooks _predict, _update or _step of a Gaussian filter",
+                "a member changes its steps by the hooks predict_belief, update_belief or step_belief",
                 FilterWarning,
                 stacklevel=3,
             )

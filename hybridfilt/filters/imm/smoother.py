@@ -19,9 +19,9 @@ from hybridfilt.core.gaussian import Gaussian
 from hybridfilt.core.layout import tree_map
 from hybridfilt.core.linalg import matmul, matvec, transpose
 from hybridfilt.filters.base import choose
-from hybridfilt.filters.engine.backward import Smoother, walk_back
+from hybridfilt.filters.engine.backward import Smoother, run_backward
 from hybridfilt.filters.engine.records import Record
-from hybridfilt.filters.engine.runner import Walk
+from hybridfilt.filters.engine.runner import Recursion
 from hybridfilt.filters.engine.series import Series, during
 from hybridfilt.filters.gaussian.smoother import Reversal
 from hybridfilt.filters.imm.mixing import Union, merge
@@ -81,7 +81,7 @@ def backward_pass(bank: "IMM", filtered: Any, series: Series, observe: Observer,
     beliefs = during(filtered, -1)
     last = Smoothed(bank._gathered(beliefs.groups), beliefs.log_probabilities)
     smoother = Smoother(_prepare, _observed(observe), _by_time, len(last.modes.mean) ** 2 * len(bank.modes) ** 2)
-    return walk_back(bank, smoother, (last, carry), filtered, series)
+    return run_backward(bank, smoother, (last, carry), filtered, series)
 
 
 @functools.cache
@@ -96,9 +96,9 @@ def _observed(observe: Observer) -> Callable[..., tuple[Any, Any]]:
     return step
 
 
-def _prepare(bank: "IMM", beliefs: Any, frame: Any) -> _Prepared:
+def _prepare(bank: "IMM", beliefs: Any, step_model: Any) -> _Prepared:
     union, modes = bank._union, bank._gathered(beliefs.groups)
-    mixed, log_weights = bank._mix(beliefs, frame)
+    mixed, log_weights = bank._mix(beliefs, step_model)
     start, pairs = bank._gathered(mixed.groups), union.pairs(modes)
     offsets = wrap(pairs.mean + (modes.mean - start.mean).unsqueeze(-3), union.angles)
     precision = linalg.gram(transpose(linalg.whiten(start.covariance).matrix))
@@ -107,7 +107,7 @@ def _prepare(bank: "IMM", beliefs: Any, frame: Any) -> _Prepared:
         filtered,
         start.mean,
         precision,
-        bank._reverse(mixed, frame),
+        bank._reverse(mixed, step_model),
         log_weights,
         offsets,
         linalg.cholesky(pairs.covariance),
@@ -167,7 +167,7 @@ def smooth_bank(bank: "IMM", belief: Any, filtered: Any, series: Series) -> Reco
     unscored = torch.zeros_like(belief.log_probabilities)
     (first, best), smoothed = backward_pass(bank, filtered, series, _describe_move, unscored)
     start, successors = (first.log_probabilities.detach() + best).argmax(-2, keepdim=True), smoothed.pop("successors")
-    path = bank._runner.run("path of modes", bank, Walk(_follow, start, None, successors, series.length))[1]
+    path = bank._runner.run("path of modes", bank, Recursion(_follow, start, None, successors, series.length))[1]
     pairs = during(smoothed["pair_probabilities"], slice(-1))
     return smoothed | {"pair_probabilities": pairs, "modes": path}
 

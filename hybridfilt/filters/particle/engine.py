@@ -16,13 +16,13 @@ from hybridfilt.core.part import reference_tensor
 from hybridfilt.core.settings import Values, check_choice, check_count
 from hybridfilt.filters.base import Filter, Score
 from hybridfilt.filters.engine.records import Record
-from hybridfilt.filters.engine.series import Reading, Series
+from hybridfilt.filters.engine.series import Observation, Series
 from hybridfilt.filters.gaussian.parts import sensor_mapping
 from hybridfilt.filters.gaussian.projections import project
 from hybridfilt.filters.particle import streams
 from hybridfilt.filters.particle.cloud import Cloud, centred, pick, scatter, survivors, take
-from hybridfilt.filters.particle.modes import Frame, Modes
-from hybridfilt.filters.particle.outlook import Outlook, outlook_of
+from hybridfilt.filters.particle.forecasts import ModeMeans, mode_means
+from hybridfilt.filters.particle.modes import Modes, ParticleStepModel
 from hybridfilt.filters.particle.proposals import Draws, Proposal
 from hybridfilt.filters.particle.resampling import SCHEMES, ancestors
 from hybridfilt.filters.particle.results import ParticleEstimate, Particles
@@ -42,8 +42,8 @@ Learn = str | Sequence[str] | Mapping[str, Values]
 class Engine(Filter):
     """A particle filter with any `Proposal`. `ParticleFilter` describes the arguments."""
 
-    _estimate_type = ParticleEstimate
-    _why_eager = "a particle filter's steps are wide enough for torch's own kernels"
+    estimate_type = ParticleEstimate
+    why_eager = "a particle filter's steps are wide enough for torch's own kernels"
     _ownership: Tensor
     _strides: Tensor
 
@@ -88,9 +88,9 @@ class Engine(Filter):
         self.discount = _within(discount, "discount", 0.5, 1)
         self.confidence = _within(confidence, "confidence", 0, 1)
         self.learn, self.first_track = as_spreads(learn), check_count(first_track, "first_track", 0)
-        dynamics, self._measurement_size = members[0].dynamics, members[0].sensor.size
+        dynamics, self.measurement_size = members[0].dynamics, members[0].sensor.size
         self.names, self.angles = dynamics.names, dynamics.angles
-        self._proposal = proposal(dynamics.size, dynamics.state_size, self._measurement_size)
+        self._proposal = proposal(dynamics.size, dynamics.state_size, self.measurement_size)
         self._modes = Modes(members, self.modes, self.learn, self._proposal.sensing)
         self._constant("_ownership", self._modes.ownership(len(members)))
         self._constant("_strides", streams.lattice_strides(2 * self._modes.numbers, self.particles))
@@ -113,10 +113,10 @@ class Engine(Filter):
     def _cloud_of(self, state: State) -> Cloud:
         if not isinstance(state, State):
             raise InputError(f"state must be the .state of an earlier result; got a {type(state).__name__}")
-        return self._start(state, state.tracks)
+        return self.belief_of(state, state.tracks)
 
-    def _start(self, state: State | None, tracks: int | None) -> Cloud:
-        cloud = super()._start(state, tracks)
+    def belief_of(self, state: State | None, tracks: int | None) -> Cloud:
+        cloud = super().belief_of(state, tracks)
         if not (
             isinstance(cloud, Cloud)
             and (len(cloud.points), len(cloud.log_weights)) == (self._proposal.size, self.particles)
@@ -126,19 +126,19 @@ class Engine(Filter):
             raise InputError("the state comes from another kind of filter, or one with other particles or unknowns")
         return cloud
 
-    def _extended(self, steps: Steps, values: Tensor, matrix: Values, noise: Values, details: bool) -> Steps:
+    def with_step_options(self, steps: Steps, values: Tensor, matrix: Values, noise: Values, details: bool) -> Steps:
         learns_sensor = any(path[0] == "sensor" for unknown in self._modes.unknowns for _, path in unknown.places)
         is_gaussian = not any(isinstance(part, NonGaussianSensor) for part in self.modules())
         if (matrix is not None or noise is not None) and (learns_sensor or not is_gaussian):
             raise InputError("sensor_matrix and sensor_noise are for a Gaussian sensor that is not being learned")
-        return super()._extended(steps, values, matrix, noise, details)
+        return super().with_step_options(steps, values, matrix, noise, details)
 
     def _angles(self) -> Tensor | None:
         model: Any = self.models[0]
         return model.dynamics._angle_mask
 
     @torch.no_grad()
-    def _initial(self, tracks: int) -> Cloud:
+    def initial_belief(self, tracks: int) -> Cloud:
         like, models = reference_tensor(self), list[Any](self.models)
         even = like.new_full((self.particles, tracks), -math.log(self.particles))
         opened = streams.open_streams(self.generator, self.first_track, tracks, like.device)
@@ -151,8 +151,8 @@ class Engine(Filter):
         return cloud._replace(points=wrap(cloud.points, self._angles()))
 
     @torch.no_grad()
-    def _frame(self, steps: Steps) -> Frame:
-        return self._modes.frame(self.models, self.transitions, steps)
+    def discretize(self, steps: Steps) -> ParticleStepModel:
+        return self._modes.step_model(self.models, self.transitions, steps)
 
     def _draw(self, cloud: Cloud, normals: int) -> tuple[Cloud, Draws]:
         advanced, numbers = streams.advance(cloud.streams), self._modes.numbers
@@ -165,31 +165,35 @@ class Engine(Filter):
         return cloud._replace(streams=advanced), Draws(uniform[0], uniform[1], normal[:numbers], normal[numbers:])
 
     @torch.no_grad()
-    def _predict(self, belief: Cloud, frame: Frame) -> Cloud:
+    def predict_belief(self, belief: Cloud, step_model: ParticleStepModel) -> Cloud:
         cloud, draws = self._draw(belief, self._proposal.normals())
-        frame = self._modes.completed(self.models, frame, cloud.unknowns)
-        cloud, extinct = survivors(cloud, self._proposal.predict(cloud, frame, draws))
+        step_model = self._modes.completed(self.models, step_model, cloud.unknowns)
+        cloud, extinct = survivors(cloud, self._proposal.predict(cloud, step_model, draws))
         points = cloud.points.masked_fill(extinct, math.nan)  # a forecast has no flag, so it must not look right
         return cloud._replace(points=points, log_weights=cloud.log_weights.log_softmax(0))
 
     @torch.no_grad()
-    def _step(self, belief: Cloud, frame: Frame, reading: Reading) -> tuple[Cloud, Score]:
-        measured = (torch.ones_like(reading.values) if reading.observed is None else reading.observed).amax(0) > 0
-        (cloud, draws), reading = self._draw(belief, self._proposal.normals()), reading.with_axis()
-        kernel, promise = self._kernel(cloud, measured), None
+    def step_belief(
+        self, belief: Cloud, step_model: ParticleStepModel, observation: Observation
+    ) -> tuple[Cloud, Score]:
+        measured = (torch.ones_like(observation.values) if observation.observed is None else observation.observed).amax(
+            0
+        ) > 0
+        (cloud, draws), observation = self._draw(belief, self._proposal.normals()), observation.with_axis()
+        kernel, first_stage = self._kernel(cloud, measured), None
         if kernel is not None:
             cloud = cloud._replace(unknowns=kernel.locations())
         if self._proposal.looks_ahead:
-            ahead = self._modes.completed(self.models, frame, cloud.unknowns)
-            cloud, promise = self._proposal.look_ahead(cloud, ahead, reading, draws)
-        cloud, resampled = self._resampled(cloud, promise, measured, draws)
+            ahead = self._modes.completed(self.models, step_model, cloud.unknowns)
+            cloud, first_stage = self._proposal.look_ahead(cloud, ahead, observation, draws)
+        cloud, resampled = self._resampled(cloud, first_stage, measured, draws)
         if kernel is not None:
             assert cloud.unknowns is not None
             assert cloud.waited is not None
             unknowns = kernel.renewed(cloud.unknowns, cloud.log_weights, resampled, draws.unknowns)
             cloud = cloud._replace(unknowns=unknowns, waited=cloud.waited.masked_fill(resampled, 0) + measured)
-        frame = self._modes.completed(self.models, frame, cloud.unknowns)
-        cloud, score = self._proposal.step(cloud, frame, reading, draws)
+        step_model = self._modes.completed(self.models, step_model, cloud.unknowns)
+        cloud, score = self._proposal.step(cloud, step_model, observation, draws)
         cloud = cloud._replace(log_weights=cloud.log_weights.log_softmax(0))
         return cloud, score._replace(log_likelihood=torch.where(measured, score.log_likelihood, 0.0))
 
@@ -203,20 +207,22 @@ class Engine(Filter):
             cloud.unknowns, cloud.weights, (measured & self._ownership[:, leading]).unsqueeze(1), self.discount
         )
 
-    def _resampled(self, cloud: Cloud, promise: Tensor | None, measured: Tensor, draws: Draws) -> tuple[Cloud, Tensor]:
+    def _resampled(
+        self, cloud: Cloud, first_stage: Tensor | None, measured: Tensor, draws: Draws
+    ) -> tuple[Cloud, Tensor]:
         """Resample the tracks whose weights are too uneven. Without a measurement to come, there is no need to."""
         count = self.particles
-        weights = cloud.weights if promise is None else (cloud.log_weights + promise).exp()
+        weights = cloud.weights if first_stage is None else (cloud.log_weights + first_stage).exp()
         due = measured & (weights.square().sum(0) * (self.threshold * count) > 1)
         unchanged = torch.arange(1, count + 1, device=due.device).unsqueeze(1)
         parents = ancestors(torch.where(due, SCHEMES[self.resampling](weights, draws.parent), unchanged))
-        even = -math.log(count) if promise is None else -math.log(count) - take(promise, parents)
+        even = -math.log(count) if first_stage is None else -math.log(count) - take(first_stage, parents)
         return cloud.descendants(parents, torch.where(due, even, cloud.log_weights)), due
 
-    def _report(self, belief: Cloud) -> Record:
+    def summarize(self, belief: Cloud) -> Record:
         return self._moments(self._proposal.flattened(belief)) | self._diagnostics(belief)
 
-    def _report_mean(self, belief: Cloud) -> Record:
+    def summarize_mean(self, belief: Cloud) -> Record:
         return self._moments(self._proposal.flattened(belief), spread=False) | self._diagnostics(belief)
 
     def _moments(self, cloud: Cloud, spread: bool = True) -> Record:
@@ -240,14 +246,14 @@ class Engine(Filter):
         return {"effective_size": weights.square().sum(0).reciprocal(), "parameters": parameters}
 
     @torch.no_grad()
-    def _measurement(self, belief: Cloud, frame: Frame) -> Gaussian:
+    def expected_measurement(self, belief: Cloud, step_model: ParticleStepModel) -> Gaussian:
         """Each particle's Gaussian over the measurement, merged. The sensors must be Gaussian."""
         cloud, options = self._proposal.flattened(belief), []
         copies = len(cloud.log_weights) // self.particles  # a flattened cloud may hold each particle once for each mode
         unknowns = None if belief.unknowns is None else belief.unknowns.repeat(1, copies, 1)
         for mode in range(len(self.modes)):
             sensor = self._modes.part(self.models, mode, "sensor", unknowns)
-            mapping = sensor_mapping(sensor, frame.steps, len(self.names), len(cloud.points))
+            mapping = sensor_mapping(sensor, step_model.steps, len(self.names), len(cloud.points))
             noise = mapping.noise_at(cloud.points)
             if cloud.covariances is None:
                 options.append(Gaussian(mapping(cloud.points), noise))
@@ -264,25 +270,25 @@ class Engine(Filter):
             mean.squeeze(-2), scatter(offsets, offsets, weights).squeeze(-2) + (covariances * weights).sum(-2)
         )
 
-    def _moved(self, belief: Cloud, shift: Tensor) -> Cloud:
+    def shift_belief(self, belief: Cloud, shift: Tensor) -> Cloud:
         shifts = torch.cat([shift] * (len(belief.points) // len(shift)))
         return belief._replace(points=belief.points + shifts.view(len(shifts), *[1] * (belief.points.ndim - 2), -1))
 
-    def _outlook(self, belief: Cloud) -> Outlook:
-        return outlook_of(self._proposal.flattened(belief), belief.learned, len(self.modes), self._angles())
+    def forecast_origin(self, belief: Cloud) -> ModeMeans:
+        return mode_means(self._proposal.flattened(belief), belief.learned, len(self.modes), self._angles())
 
     @torch.no_grad()
-    def _carry_on(self, outlook: Outlook, frame: Frame) -> Outlook:
-        outlook = tree_map(lambda leaf: leaf.unsqueeze(-2), outlook)
-        outlook = outlook.advanced(frame, self._modes.motions(self.models, frame, outlook.unknowns))
-        return tree_map(lambda leaf: leaf.squeeze(-2), outlook)
+    def forecast_step(self, origin: ModeMeans, step_model: ParticleStepModel) -> ModeMeans:
+        origin = tree_map(lambda leaf: leaf.unsqueeze(-2), origin)
+        origin = origin.advanced(step_model, self._modes.motions(self.models, step_model, origin.unknowns))
+        return tree_map(lambda leaf: leaf.squeeze(-2), origin)
 
     @torch.no_grad()
-    def _expected(self, outlook: Outlook) -> Tensor:
-        return outlook.mean(self._angles())[: len(self.names)]
+    def forecast_mean(self, origin: ModeMeans) -> Tensor:
+        return origin.mean(self._angles())[: len(self.names)]
 
     @torch.no_grad()
-    def _smooth(self, belief: Cloud, series: Series) -> tuple[Cloud, Record]:
+    def smooth_series(self, belief: Cloud, series: Series) -> tuple[Cloud, Record]:
         return smooth_cloud(self, belief, series)
 
 

@@ -140,7 +140,7 @@ class RaoBlackwellFilter(Engine):
                     f"a {type(sensor).__name__} is not Gaussian, as Kalman filters need; use ParticleFilter"
                 )
 
-    def _check_rounding(self, belief: Any, steps: Steps, smoothing: bool) -> None:
+    def check_rounding(self, belief: Any, steps: Steps, smoothing: bool) -> None:
         for model in self.models:
             assert isinstance(model, Model)
             check_start(f"the {type(self).__name__}", model, None, steps, torch.finfo(steps.dt.dtype).eps)

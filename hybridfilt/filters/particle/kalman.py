@@ -12,7 +12,7 @@ from hybridfilt.core.angles import wrap
 from hybridfilt.core.gaussian import Gaussian
 from hybridfilt.core.layout import join
 from hybridfilt.filters.base import Score
-from hybridfilt.filters.engine.series import Reading
+from hybridfilt.filters.engine.series import Observation
 from hybridfilt.filters.gaussian import filter as gaussian
 from hybridfilt.filters.gaussian.mappings import Mapping
 from hybridfilt.filters.gaussian.parts import sensor_mapping
@@ -20,7 +20,7 @@ from hybridfilt.filters.gaussian.projections import project
 from hybridfilt.filters.imm.bank import safe_log
 from hybridfilt.filters.imm.mixing import merge
 from hybridfilt.filters.particle.cloud import Cloud, draw_index, pick, pick_stacked, survivors
-from hybridfilt.filters.particle.modes import Frame, Motion, each
+from hybridfilt.filters.particle.modes import Motion, ParticleStepModel, each
 from hybridfilt.filters.particle.proposals import IMPOSSIBLE, Draws, Proposal, drawn_prior, switched
 from hybridfilt.models.sensors.gaussian import Sensor
 from hybridfilt.models.steps import Steps
@@ -54,16 +54,20 @@ class SampledModes(Proposal):
     def mixture(self, cloud: Cloud, angles: Tensor | None) -> Gaussian:
         return _gaussians(cloud)
 
-    def predict(self, cloud: Cloud, frame: Frame, draws: Draws) -> Cloud:
-        cloud = switched(cloud, frame, draws)
+    def predict(self, cloud: Cloud, step_model: ParticleStepModel, draws: Draws) -> Cloud:
+        cloud = switched(cloud, step_model, draws)
         means, covariances = zip(
-            *each(lambda motion: _predicted(_gaussians(cloud), motion), frame.motions), strict=True
+            *each(lambda motion: _predicted(_gaussians(cloud), motion), step_model.motions), strict=True
         )
         return cloud._replace(points=pick(means, cloud.modes), covariances=pick(covariances, cloud.modes))
 
-    def step(self, cloud: Cloud, frame: Frame, reading: Reading, draws: Draws) -> tuple[Cloud, Score]:
-        tried = _hypotheses(each(lambda motion: _predicted(_gaussians(cloud), motion), frame.motions), frame, reading)
-        joint = pick_stacked(frame.transitions, cloud.modes).log() + tried.log_likelihoods
+    def step(
+        self, cloud: Cloud, step_model: ParticleStepModel, observation: Observation, draws: Draws
+    ) -> tuple[Cloud, Score]:
+        tried = _hypotheses(
+            each(lambda motion: _predicted(_gaussians(cloud), motion), step_model.motions), step_model, observation
+        )
+        joint = pick_stacked(step_model.transitions, cloud.modes).log() + tried.log_likelihoods
         fit = joint.logsumexp(0)
         modes = draw_index((joint - fit).exp(), draws.mode)
         points, covariances = pick_stacked(tried.means, modes), pick_stacked(tried.covariances, modes)
@@ -91,14 +95,16 @@ class MixedModes(SampledModes):
         log_weights = (cloud.log_weights + cloud.modes).flatten(0, 1)
         return Cloud(means.flatten(-3, -2), covariances.flatten(-3, -2), modes, None, log_weights, cloud.streams)
 
-    def predict(self, cloud: Cloud, frame: Frame, draws: Draws) -> Cloud:
-        predictions, log_probabilities = _mixed_predictions(cloud, frame)
+    def predict(self, cloud: Cloud, step_model: ParticleStepModel, draws: Draws) -> Cloud:
+        predictions, log_probabilities = _mixed_predictions(cloud, step_model)
         points, covariances = _stacked(predictions)
         return cloud._replace(points=points, covariances=covariances, modes=log_probabilities)
 
-    def step(self, cloud: Cloud, frame: Frame, reading: Reading, draws: Draws) -> tuple[Cloud, Score]:
-        predictions, log_probabilities = _mixed_predictions(cloud, frame)
-        tried = _hypotheses(predictions, frame, reading)
+    def step(
+        self, cloud: Cloud, step_model: ParticleStepModel, observation: Observation, draws: Draws
+    ) -> tuple[Cloud, Score]:
+        predictions, log_probabilities = _mixed_predictions(cloud, step_model)
+        tried = _hypotheses(predictions, step_model, observation)
         joint = log_probabilities + tried.log_likelihoods
         fit = joint.logsumexp(0)
         moved = cloud._replace(points=tried.means, covariances=tried.covariances, modes=joint - fit)
@@ -120,31 +126,31 @@ def _predicted(belief: Gaussian, motion: Motion) -> Gaussian:
     return Gaussian(wrap(projection.mean, motion.mapping.angles), covariance)
 
 
-def _mixed_predictions(cloud: Cloud, frame: Frame) -> tuple[list[Gaussian], Tensor]:
+def _mixed_predictions(cloud: Cloud, step_model: ParticleStepModel) -> tuple[list[Gaussian], Tensor]:
     """Each mode's prediction from its mixed start, and the modes' log-probabilities."""
-    (means, covariances), joint = _gaussians(cloud), cloud.modes + safe_log(frame.transitions)
+    (means, covariances), joint = _gaussians(cloud), cloud.modes + safe_log(step_model.transitions)
     log_probabilities = joint.logsumexp(1)
-    offsets = wrap(means.unsqueeze(-4) - means.unsqueeze(-3), frame.motions[0].mapping.angles)
+    offsets = wrap(means.unsqueeze(-4) - means.unsqueeze(-3), step_model.motions[0].mapping.angles)
     shift, spread = merge((joint - log_probabilities.unsqueeze(1)).exp(), offsets, covariances.unsqueeze(-4), -3)
-    starts = zip((means + shift).unbind(-3), spread.unbind(-3), frame.motions, strict=True)
+    starts = zip((means + shift).unbind(-3), spread.unbind(-3), step_model.motions, strict=True)
     return [_predicted(Gaussian(mean, covariance), motion) for mean, covariance, motion in starts], log_probabilities
 
 
-def _hypotheses(predictions: Sequence[Gaussian], frame: Frame, reading: Reading) -> Hypotheses:
+def _hypotheses(predictions: Sequence[Gaussian], step_model: ParticleStepModel, observation: Observation) -> Hypotheses:
     """Update the modes' predictions; all at once if they share their sensor."""
 
     def updated(belief: Gaussian, sensor: Mapping) -> Hypotheses:
-        dynamics, seen = frame.motions[0].mapping, reading.with_axis()
-        own = gaussian.Frame(dynamics, sensor, None, frame.steps)
+        dynamics, seen = step_model.motions[0].mapping, observation.with_axis()
+        own = gaussian.StepModel(dynamics, sensor, None, step_model.steps)
         projection, own = gaussian.settled(project(sensor, belief), belief.mean, own, seen)
-        gain, residual, noise, score, _ = gaussian.weigh(projection, own, seen, own.sensor.noise)
+        gain, residual, noise, score, _ = gaussian.kalman_correction(projection, own, seen, own.sensor.noise)
         mean = wrap(belief.mean + linalg.matvec(gain, residual), dynamics.angles)
         log_likelihood = score.log_likelihood.nan_to_num(-math.inf, None, -math.inf)
         return Hypotheses(mean, projection.posterior(gain, noise), log_likelihood, score.nis)
 
-    if all(sensor is frame.sensors[0] for sensor in frame.sensors):
-        return updated(_stacked(predictions), frame.sensors[0])
-    parts = [updated(_stacked([own]), sensor) for own, sensor in zip(predictions, frame.sensors, strict=True)]
+    if all(sensor is step_model.sensors[0] for sensor in step_model.sensors):
+        return updated(_stacked(predictions), step_model.sensors[0])
+    parts = [updated(_stacked([own]), sensor) for own, sensor in zip(predictions, step_model.sensors, strict=True)]
     return Hypotheses(*(join(field, -3) for field in zip(*parts, strict=True)))
 
 

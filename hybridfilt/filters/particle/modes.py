@@ -35,7 +35,7 @@ class Motion:
         return added(self.mapping(points), self._factor, normal)
 
 
-class Frame(NamedTuple):
+class ParticleStepModel(NamedTuple):
     """What a step needs. The batch axes end in particles and tracks. A part with unknowns starts as None."""
 
     steps: Steps
@@ -45,7 +45,7 @@ class Frame(NamedTuple):
 
 
 class Modes:
-    """Makes frames. It holds no tensor, so that it serves any view of the models, on any device.
+    """Makes step models. It holds no tensor, so that it serves any view of the models, on any device.
 
     ``sensing(sensor, steps)`` prepares a sensor in the way that the filter's proposal needs it.
     """
@@ -74,22 +74,24 @@ class Modes:
         ]
         return torch.tensor(rows, dtype=torch.bool).view(self.numbers, count)
 
-    def frame(self, models: Any, transitions: Transitions, steps: Steps) -> Frame:
+    def step_model(self, models: Any, transitions: Transitions, steps: Steps) -> ParticleStepModel:
         steps = steps.with_axis()
         matrix = batch_last(switching(transitions, steps), 2, steps.batch_rank).movedim(0, -3)
         motions, sensors = (self._parts(models, role, steps, [None] * len(models), None) for role in self._makers)
-        return Frame(steps, matrix, motions, sensors)
+        return ParticleStepModel(steps, matrix, motions, sensors)
 
-    def motions(self, models: Any, frame: Frame, standardised: Tensor | None) -> tuple[Motion, ...]:
-        """The frame's dynamics under the unknowns ``(numbers, ..., particles, tracks)``."""
-        return self._parts(models, "dynamics", frame.steps, frame.motions, standardised)
+    def motions(self, models: Any, step_model: ParticleStepModel, standardised: Tensor | None) -> tuple[Motion, ...]:
+        """The step model's dynamics under the unknowns ``(numbers, ..., particles, tracks)``."""
+        return self._parts(models, "dynamics", step_model.steps, step_model.motions, standardised)
 
-    def completed(self, models: Any, frame: Frame, standardised: Tensor | None) -> Frame:
-        """The whole frame under the unknowns."""
+    def completed(self, models: Any, step_model: ParticleStepModel, standardised: Tensor | None) -> ParticleStepModel:
+        """The whole step model under the unknowns."""
         if standardised is None:
-            return frame
-        sensors = self._parts(models, "sensor", frame.steps, frame.sensors, standardised)
-        return Frame(frame.steps, frame.transitions, self.motions(models, frame, standardised), sensors)
+            return step_model
+        sensors = self._parts(models, "sensor", step_model.steps, step_model.sensors, standardised)
+        return ParticleStepModel(
+            step_model.steps, step_model.transitions, self.motions(models, step_model, standardised), sensors
+        )
 
     def _parts(self, models: Any, role: str, steps: Steps, made: Sequence[Any], standardised: Tensor | None) -> Any:
         parts = list(made)

@@ -12,15 +12,15 @@ from hybridfilt.core.angles import wrap
 from hybridfilt.core.gaussian import Gaussian
 from hybridfilt.core.layout import tree_map
 from hybridfilt.filters.base import Score
-from hybridfilt.filters.engine.series import Reading
+from hybridfilt.filters.engine.series import Observation
 from hybridfilt.filters.particle.cloud import Cloud, centred, draw_index, pick, pick_stacked, scatter, survivors
-from hybridfilt.filters.particle.modes import Frame, each
+from hybridfilt.filters.particle.modes import ParticleStepModel, each
 from hybridfilt.filters.particle.sensing import Evidence, Sensing, ensemble_update
 from hybridfilt.models.sensors.gaussian import Sensor
 from hybridfilt.models.steps import Steps
 
 IMPOSSIBLE = -700.0  # the log-likelihood of what no particle can explain: about that of the least float64
-_DEFENCE = 0.1  # the share of the auxiliary filter's parents that is chosen without looking ahead
+_DEFENSIVE_SHARE = 0.1  # the share of the auxiliary filter's parents that is chosen without looking ahead
 
 
 class Draws(NamedTuple):
@@ -49,7 +49,7 @@ class Proposal:
         raise NotImplementedError
 
     def sensing(self, sensor: Sensor, steps: Steps) -> Any:
-        """What a frame holds of a sensor."""
+        """What a step model holds of a sensor."""
         raise NotImplementedError
 
     def start(self, cloud: Cloud, priors: Sequence[Gaussian], initial: Tensor, draws: Draws) -> Cloud:
@@ -60,14 +60,18 @@ class Proposal:
         """The cloud's states and weights with one mode in each particle, as reports and the smoother take them."""
         return cloud
 
-    def look_ahead(self, cloud: Cloud, frame: Frame, reading: Reading, draws: Draws) -> tuple[Cloud, Tensor]:
-        """The cloud to resample, and the log of each particle's promise, whose weighted mean is 1."""
+    def look_ahead(
+        self, cloud: Cloud, step_model: ParticleStepModel, observation: Observation, draws: Draws
+    ) -> tuple[Cloud, Tensor]:
+        """The cloud to resample, and the log of each particle's first-stage weight, whose weighted mean is 1."""
         raise NotImplementedError
 
-    def predict(self, cloud: Cloud, frame: Frame, draws: Draws) -> Cloud:
+    def predict(self, cloud: Cloud, step_model: ParticleStepModel, draws: Draws) -> Cloud:
         raise NotImplementedError
 
-    def step(self, cloud: Cloud, frame: Frame, reading: Reading, draws: Draws) -> tuple[Cloud, Score]:
+    def step(
+        self, cloud: Cloud, step_model: ParticleStepModel, observation: Observation, draws: Draws
+    ) -> tuple[Cloud, Score]:
         raise NotImplementedError
 
     def mixture(self, cloud: Cloud, angles: Tensor | None) -> Gaussian:
@@ -81,16 +85,16 @@ def drawn_prior(priors: Sequence[Gaussian], initial: Tensor, draws: Draws) -> tu
     return modes, Gaussian(*(pick(field, modes) for field in zip(*priors, strict=True)))
 
 
-def switched(cloud: Cloud, frame: Frame, draws: Draws) -> Cloud:
+def switched(cloud: Cloud, step_model: ParticleStepModel, draws: Draws) -> Cloud:
     """Draw each particle's next mode."""
-    running = frame.transitions.cumsum(0)
+    running = step_model.transitions.cumsum(0)
     modes = (pick_stacked(running[:-1] / running[-1], cloud.modes) < draws.mode).sum(0)
-    return _checked(cloud, frame)._replace(modes=modes)
+    return _checked(cloud, step_model)._replace(modes=modes)
 
 
-def _checked(cloud: Cloud, frame: Frame) -> Cloud:
+def _checked(cloud: Cloud, step_model: ParticleStepModel) -> Cloud:
     """Transitions that are not numbers, as for an unknown tactic, spoil the weights, which marks the track failed."""
-    return cloud._replace(log_weights=cloud.log_weights + 0 * frame.transitions.sum((0, 1)))
+    return cloud._replace(log_weights=cloud.log_weights + 0 * step_model.transitions.sum((0, 1)))
 
 
 class Bootstrap(Proposal):
@@ -106,25 +110,27 @@ class Bootstrap(Proposal):
         modes, (mean, covariance) = drawn_prior(priors, initial, draws)
         return cloud._replace(points=mean + linalg.matvec(linalg.cholesky(covariance), draws.state), modes=modes)
 
-    def predict(self, cloud: Cloud, frame: Frame, draws: Draws) -> Cloud:
-        return self._moved(switched(cloud, frame, draws), frame, draws)
+    def predict(self, cloud: Cloud, step_model: ParticleStepModel, draws: Draws) -> Cloud:
+        return self._moved(switched(cloud, step_model, draws), step_model, draws)
 
-    def _moved(self, cloud: Cloud, frame: Frame, draws: Draws) -> Cloud:
+    def _moved(self, cloud: Cloud, step_model: ParticleStepModel, draws: Draws) -> Cloud:
         normal = draws.state[: self.visible]
-        points = pick(each(lambda motion: motion.draw(cloud.points, normal), frame.motions), cloud.modes)
-        return cloud._replace(points=wrap(points, frame.motions[0].mapping.angles))
+        points = pick(each(lambda motion: motion.draw(cloud.points, normal), step_model.motions), cloud.modes)
+        return cloud._replace(points=wrap(points, step_model.motions[0].mapping.angles))
 
-    def step(self, cloud: Cloud, frame: Frame, reading: Reading, draws: Draws) -> tuple[Cloud, Score]:
-        return self._weighed(cloud, self.predict(cloud, frame, draws), frame, reading, draws)
+    def step(
+        self, cloud: Cloud, step_model: ParticleStepModel, observation: Observation, draws: Draws
+    ) -> tuple[Cloud, Score]:
+        return self._weighed(cloud, self.predict(cloud, step_model, draws), step_model, observation, draws)
 
     def _weighed(
-        self, before: Cloud, moved: Cloud, frame: Frame, reading: Reading, draws: Draws
+        self, before: Cloud, moved: Cloud, step_model: ParticleStepModel, observation: Observation, draws: Draws
     ) -> tuple[Cloud, Score]:
         cloud, extinct = survivors(before, moved)
-        evidence = _evidence(cloud.points, cloud.modes, frame, reading)
+        evidence = _evidence(cloud.points, cloud.modes, step_model, observation)
         gaussian, distance = evidence.gaussian()
         lost = ~((distance <= evidence.reach()) & (cloud.log_weights > -math.inf)).any(0)
-        weights, angles = cloud.log_weights.softmax(0), frame.motions[0].mapping.angles
+        weights, angles = cloud.log_weights.softmax(0), step_model.motions[0].mapping.angles
         normal = draws.state[: self.measured].roll(1, -2)  # a neighbour's draws are as good as fresh ones
         ensemble = ensemble_update(cloud.points, weights, evidence, lost, normal, angles)
         partly = torch.where(lost, cloud.log_weights, cloud.log_weights + gaussian)
@@ -153,20 +159,28 @@ class Auxiliary(Bootstrap):
 
     looks_ahead = True
 
-    def look_ahead(self, cloud: Cloud, frame: Frame, reading: Reading, draws: Draws) -> tuple[Cloud, Tensor]:
-        modes = switched(cloud, frame, draws).modes
-        expected = pick(each(lambda motion: motion.mapping(cloud.points), frame.motions), modes)
-        evidence = _evidence(expected, modes, frame, reading)
+    def look_ahead(
+        self, cloud: Cloud, step_model: ParticleStepModel, observation: Observation, draws: Draws
+    ) -> tuple[Cloud, Tensor]:
+        modes = switched(cloud, step_model, draws).modes
+        expected = pick(each(lambda motion: motion.mapping(cloud.points), step_model.motions), modes)
+        evidence = _evidence(expected, modes, step_model, observation)
         fit = evidence.gaussian()[0] + evidence.others
         fit = fit - (fit + cloud.log_weights).logsumexp(0)
         fit = torch.where(fit.amax(0).isfinite(), fit, 0.0)
-        promise = torch.logaddexp(fit + math.log(1 - _DEFENCE), fit.new_full((), math.log(_DEFENCE)))
-        return cloud._replace(modes=modes), promise
+        first_stage = torch.logaddexp(
+            fit + math.log(1 - _DEFENSIVE_SHARE), fit.new_full((), math.log(_DEFENSIVE_SHARE))
+        )
+        return cloud._replace(modes=modes), first_stage
 
-    def step(self, cloud: Cloud, frame: Frame, reading: Reading, draws: Draws) -> tuple[Cloud, Score]:
-        return self._weighed(cloud, self._moved(_checked(cloud, frame), frame, draws), frame, reading, draws)
+    def step(
+        self, cloud: Cloud, step_model: ParticleStepModel, observation: Observation, draws: Draws
+    ) -> tuple[Cloud, Score]:
+        return self._weighed(
+            cloud, self._moved(_checked(cloud, step_model), step_model, draws), step_model, observation, draws
+        )
 
 
-def _evidence(points: Tensor, modes: Tensor, frame: Frame, reading: Reading) -> Evidence:
-    options = each(lambda sensing: sensing(points, reading), frame.sensors)
+def _evidence(points: Tensor, modes: Tensor, step_model: ParticleStepModel, observation: Observation) -> Evidence:
+    options = each(lambda sensing: sensing(points, observation), step_model.sensors)
     return tree_map(lambda *leaves: pick(leaves, modes), *options)

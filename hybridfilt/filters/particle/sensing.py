@@ -9,7 +9,7 @@ from torch import Tensor
 from hybridfilt.core import linalg
 from hybridfilt.core.angles import wrap
 from hybridfilt.core.layout import batch_first, join
-from hybridfilt.filters.engine.series import Reading
+from hybridfilt.filters.engine.series import Observation
 from hybridfilt.filters.gaussian.parts import sensor_mapping
 from hybridfilt.filters.particle.cloud import added, centred, scatter
 from hybridfilt.models.sensors.combined import members_of
@@ -51,11 +51,13 @@ class Sensing:
             for member, own in ([(sensor, slice(0, sensor.size))] if whole else members_of(sensor))
         ]
 
-    def __call__(self, points: Tensor, reading: Reading) -> Evidence:
-        observed = torch.ones_like(reading.values[..., :1]) if reading.observed is None else reading.observed
+    def __call__(self, points: Tensor, observation: Observation) -> Evidence:
+        observed = (
+            torch.ones_like(observation.values[..., :1]) if observation.observed is None else observation.observed
+        )
         residuals, noises, used, others = [], [], [], points.new_zeros(1, 1)
         for member, own in self._members:
-            values, seen = reading.values[own], observed[own]
+            values, seen = observation.values[own], observed[own]
             if isinstance(member, NonGaussianSensor):
                 measurement = batch_first(values.masked_fill(seen == 0, math.nan), 1)
                 state = batch_first(points[: self._inputs], 1)
@@ -64,7 +66,7 @@ class Sensing:
                 noise = linalg.outer(seen)
             else:
                 residual, noise = wrap(values - member(points), member.angles), member.noise_at(points)
-                if reading.observed is not None:
+                if observation.observed is not None:
                     residual, noise = residual.masked_fill(seen == 0, 0.0), noise * linalg.outer(seen)
             residuals.append(residual)
             noises.append(torch.nn.functional.pad(noise, (0, 0, 0, 0, own.start, self._size - own.stop)))

@@ -39,7 +39,7 @@ class Paths(NamedTuple):
 def smooth_cloud(engine: "Engine", cloud: Cloud, series: Series) -> tuple[Cloud, Record]:
     cloud, record, history = _forward(engine, cloud, series)
     learned = tree_map(lambda leaf: leaf.unsqueeze(-2), cloud.learned)
-    frames, recorder, later = engine._frames(series.steps), Recorder(series.length, backwards=True), None
+    step_models, recorder, later = engine._step_models(series.steps), Recorder(series.length, backwards=True), None
     for time, filtered in zip(reversed(range(series.length)), map(engine._proposal.flattened, history), strict=True):
         mixture = engine._proposal.mixture(filtered, engine._angles())
         uniform = streams.uniforms(streams.branch(filtered.streams), len(mixture.mean) + 1, engine.paths)
@@ -47,9 +47,9 @@ def smooth_cloud(engine: "Engine", cloud: Cloud, series: Series) -> tuple[Cloud,
         if later is None:
             later = _last(filtered, mixture, uniform[0], normal)
         else:
-            frame = frames(time + 1)
-            motions = engine._modes.motions(engine.models, frame, learned)
-            parents = _parents(filtered, mixture, later, motions, frame.transitions, uniform[0])
+            step_model = step_models(time + 1)
+            motions = engine._modes.motions(engine.models, step_model, learned)
+            parents = _parents(filtered, mixture, later, motions, step_model.transitions, uniform[0])
             later = Paths(_earlier(mixture, parents, later, motions, normal), take(filtered.modes, parents))
             if series.lengths is not None:
                 later = choose(time + 1 < series.lengths, later, _last(filtered, mixture, uniform[0], normal))
@@ -73,8 +73,8 @@ def _forward(engine: "Engine", cloud: Cloud, series: Series) -> tuple[Cloud, Rec
 
         kept.clear()
         lengths = None if series.lengths is None else series.lengths - segment.start
-        part = Series(during(series.readings, segment), series.steps.during(segment), lengths)
-        return engine._loop(start, part, describe)
+        part = Series(during(series.observations, segment), series.steps.during(segment), lengths)
+        return engine.run_steps(start, part, describe)
 
     def backwards() -> Iterator[Cloud]:
         yield from reversed(kept)

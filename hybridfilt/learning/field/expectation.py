@@ -101,9 +101,9 @@ def expect(structure: Structure, parameters: Parameters, pieces: Pieces, sampler
 
 def _smoothed_moves(structure: Structure, own: Parameters, batch: Pieces) -> tuple[Tensor, _Moves]:
     bank = structure.bank(own, batch)
-    prior = bank._initial(len(batch.lengths))
+    prior = bank.initial_belief(len(batch.lengths))
     later = prepare(batch.measurements[:, 1:], batch.dt[:, 1:], None, batch.lengths - 1)
-    record = bank._loop(prior, later, lambda belief: {"belief": belief})[1]
+    record = bank.run_steps(prior, later, lambda belief: {"belief": belief})[1]
     filtered = tree_map(lambda first, rest: join([first.unsqueeze(-2), rest], -2), prior, record.pop("belief"))
     series = prepare(batch.measurements, batch.dt, None, batch.lengths)
     return record["log_likelihood"].sum(0), during(backward_pass(bank, filtered, series, _move)[1], slice(-1))

@@ -46,20 +46,23 @@ def gather(tracker: Tracker, leading: Leading) -> tuple[Evidence, Tensor]:
 def _forecasts(tracker: Tracker, tracks: Tracks, horizon: int) -> dict[str, Tensor]:
     """Padded and batch first."""
     assert tracker.forecasts is not None
-    series = tracker._series(tracks, 1.0, None, None)[0]
-    record, rows = tracker._filter(tracker._initial(len(tracks)), series, "all", True)[1], slice(0, series.length)
-    outlook, later = (
-        tracker._block(record["outlook"], rows),
+    series = tracker.as_series(tracks, 1.0, None, None)[0]
+    record, rows = (
+        tracker.filter_series(tracker.initial_belief(len(tracks)), series, "all", True)[1],
+        slice(0, series.length),
+    )
+    origin, later = (
+        tracker.time_as_batch(record["origin"], rows),
         [series.later(ahead + 1, rows) for ahead in range(horizon)],
     )
-    found, lead = tracker.forecasts.ahead(tracker._filters(), outlook, later)
-    following = tracker.forecasts.ahead(tracker._filters()[:1], outlook, later[:1])[0].physical
+    found, lead = tracker.forecasts.ahead(tracker._filters(), origin, later)
+    following = tracker.forecasts.ahead(tracker._filters()[:1], origin, later[:1])[0].physical
     vectors = {"physical": found.physical, "learned": found.learned, "next": following}
     columns = {name: batch_first(values, 1) for name, values in vectors.items() if values is not None}
-    assert outlook.unrest is not None
-    columns |= {"lead": lead, "unrest": outlook.unrest, **{key: record[key] for key in ("outlier", "log_likelihood")}}
-    if outlook.trail is not None:
-        columns |= {f"motion.{name}": values for name, values in outlook.trail.motion(lead)._asdict().items()}
+    assert origin.unrest is not None
+    columns |= {"lead": lead, "unrest": origin.unrest, **{key: record[key] for key in ("outlier", "log_likelihood")}}
+    if origin.trail is not None:
+        columns |= {f"motion.{name}": values for name, values in origin.trail.motion(lead)._asdict().items()}
     return {
         name: values.expand(series.length, len(tracks), *values.shape[2:]).transpose(0, 1)
         for name, values in columns.items()

@@ -245,7 +245,7 @@ def _idle_forecasts(physical: Tracker, leading: Leading, of_motion: bool, learne
 def _calibrated(physical: Tracker, learner: Any, leading: Leading) -> Tracker:
     """A tracker whose forecasts are its filter's own, with their spread."""
     tracker = physical.with_parts(learner, forecasts := _idle_forecasts(physical, leading, False, False))
-    evidence, one_step = gather(tracker, leading if tracker._why_eager is None else leading.shortened(_TRIAL_ROWS // 4))
+    evidence, one_step = gather(tracker, leading if tracker.why_eager is None else leading.shortened(_TRIAL_ROWS // 4))
     forecasts.spread = pooling.fit_spread(evidence.error, evidence, one_step, leading.horizon)
     return tracker
 

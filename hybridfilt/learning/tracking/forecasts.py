@@ -1,7 +1,7 @@
 """A tracker's forecasts: how they are made, and how each is scored when its row arrives. Tensors are batch last.
 
-A forecast is for the time of a later row, which is not known when the forecast starts. So the last ``horizon`` outlooks
-wait in a queue, and each step carries them all on. The oldest has then come exactly to the present row.
+A forecast is for the time of a later row, which is not known when the forecast starts. So the last ``horizon`` forecast
+origins wait in a queue, and each step carries them all on. The oldest has then come exactly to the present row.
 """
 
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ from hybridfilt.core.part import Part
 from hybridfilt.core.settings import POSITIVE, Values, check_count
 from hybridfilt.filters.base import Filter
 from hybridfilt.filters.engine.records import Record
-from hybridfilt.filters.engine.series import Reading, during
+from hybridfilt.filters.engine.series import Observation, during
 from hybridfilt.learning.scoring.targets import LONGEST_LEAD
 from hybridfilt.learning.tracking.forecaster import Forecaster, Mixture, Weights
 from hybridfilt.learning.tracking.motion import TAPS, Motion
@@ -43,14 +43,16 @@ class Trail(NamedTuple):
 
 
 class ForecastState(NamedTuple):
-    waiting: tuple[Any, ...]  # each filter's outlooks of the last rows, newest first on axis -2, carried on to now
+    waiting: tuple[
+        Any, ...
+    ]  # each filter's forecast origins of the last rows, newest first on axis -2, carried on to now
     elapsed: Tensor  # (horizon, tracks): the time since each of those rows
     trail: Trail | None
     weights: Weights | None
     level: Level
 
 
-class Outlook(NamedTuple):
+class ForecastOrigin(NamedTuple):
     filters: tuple[Any, ...]
     trail: Trail | None = None
     mixture: Mixture | None = None
@@ -86,8 +88,8 @@ class Forecasts(Part):
         self.horizon, self.spread = check_count(horizon, "horizon"), spread
         self.forecaster, self.of_positions = forecaster, of_positions
 
-    def initial(self, outlooks: tuple[Any, ...], like: Tensor) -> ForecastState:
-        waiting = tree_map(lambda leaf: join([leaf.unsqueeze(-2)] * self.horizon, -2), outlooks)
+    def initial(self, origin_states: tuple[Any, ...], like: Tensor) -> ForecastState:
+        waiting = tree_map(lambda leaf: join([leaf.unsqueeze(-2)] * self.horizon, -2), origin_states)
         trail = weights = None
         if self.forecaster is not None:
             weights = self.forecaster.initial()
@@ -101,26 +103,26 @@ class Forecasts(Part):
         self,
         state: ForecastState,
         filters: Sequence[Filter],
-        outlooks: tuple[Any, ...],
+        origin_states: tuple[Any, ...],
         steps: Steps,
-        reading: Reading,
+        observation: Observation,
         rows: Tensor,
         nis: Tensor,
     ) -> ForecastState:
-        """Score the forecast for this row, and let the ``outlooks`` after this row wait in its place."""
+        """Score the forecast for this row, and let the ``origin_states`` after this row wait in its place."""
         whole, each = slice(None), steps.with_axis()
         waiting = tuple(
-            part._block(part._carry_on(part._block(own, whole), part._frame(each)), whole)
+            part.time_as_batch(part.forecast_step(part.time_as_batch(own, whole), part.discretize(each)), whole)
             for part, own in zip(filters, state.waiting, strict=True)
         )
         elapsed = state.elapsed + steps.dt
         state = self._scored(
-            state, candidates_of(filters, during(waiting, -1), steps), filters, elapsed[-1], reading, rows
+            state, candidates_of(filters, during(waiting, -1), steps), filters, elapsed[-1], observation, rows
         )
-        assert reading.observed is not None
-        state = state._replace(level=self.spread.notice(state.level, nis, reading.observed.sum(0)))
-        waiting = tree_map(lambda new, old: join([new.unsqueeze(-2), old[..., :-1, :]], -2), outlooks, waiting)
-        trail = state.trail and self._extended(state.trail, filters[0], outlooks[0], steps, reading, rows)
+        assert observation.observed is not None
+        state = state._replace(level=self.spread.notice(state.level, nis, observation.observed.sum(0)))
+        waiting = tree_map(lambda new, old: join([new.unsqueeze(-2), old[..., :-1, :]], -2), origin_states, waiting)
+        trail = state.trail and self._extended(state.trail, filters[0], origin_states[0], steps, observation, rows)
         return state._replace(waiting=waiting, elapsed=join([torch.zeros_like(steps.dt), elapsed[:-1]], 0), trail=trail)
 
     def _scored(
@@ -129,14 +131,17 @@ class Forecasts(Part):
         found: Candidates,
         filters: Sequence[Filter],
         elapsed: Tensor,
-        reading: Reading,
+        observation: Observation,
         rows: Tensor,
     ) -> ForecastState:
-        assert reading.observed is not None
+        assert observation.observed is not None
         lead, weights = elapsed / self.lead, state.weights
-        error = wrap(reading.values - found.physical, model_of(filters[0]).sensor._angle_mask)
+        error = wrap(observation.values - found.physical, model_of(filters[0]).sensor._angle_mask)
         usable = (
-            (reading.observed > 0) & error.isfinite() & (rows >= self.horizon + SETTLING_ROWS) & (lead <= LONGEST_LEAD)
+            (observation.observed > 0)
+            & error.isfinite()
+            & (rows >= self.horizon + SETTLING_ROWS)
+            & (lead <= LONGEST_LEAD)
         )
         if self.forecaster is not None and weights is not None:
             motion = None if state.trail is None else state.trail.at(self.horizon - 1).motion(lead)
@@ -147,14 +152,14 @@ class Forecasts(Part):
         return state._replace(weights=weights, level=level)
 
     def _extended(
-        self, trail: Trail, physics: Filter, outlook: Any, steps: Steps, reading: Reading, rows: Tensor
+        self, trail: Trail, physics: Filter, origin: Any, steps: Steps, observation: Observation, rows: Tensor
     ) -> Trail:
         """The velocity is how far the physics moves in a usual step, which any physics can say."""
-        size, usual = len(reading.values), steps.with_dt((self.lead / self.horizon).view(1, 1), True)
-        position = physics._expected(outlook)[:size]
-        stride = (physics._look_ahead(outlook, [physics._frame(usual)])[:size] - position) * self.horizon
-        assert reading.observed is not None
-        newest = Trail(position, (reading.values - position) * reading.observed, stride)
+        size, usual = len(observation.values), steps.with_dt((self.lead / self.horizon).view(1, 1), True)
+        position = physics.forecast_mean(origin)[:size]
+        stride = (physics._look_ahead(origin, [physics.discretize(usual)])[:size] - position) * self.horizon
+        assert observation.observed is not None
+        newest = Trail(position, (observation.values - position) * observation.observed, stride)
         trail = tree_map(lambda new, old: join([new.unsqueeze(0), old[:-1]], 0), newest, trail)
         return trail._replace(strides=torch.where(rows < SETTLING_ROWS, stride, trail.strides))
 
@@ -167,28 +172,30 @@ class Forecasts(Part):
             return {}
         return {"trust": state.weights.mean[0, 0].clamp(0, 1)}
 
-    def outlook(self, state: ForecastState, outlooks: tuple[Any, ...]) -> Outlook:
+    def origin(self, state: ForecastState, origin_states: tuple[Any, ...]) -> ForecastOrigin:
         mixture = None if self.forecaster is None or state.weights is None else self.forecaster.mixture(state.weights)
-        return Outlook(
-            outlooks, state.trail and state.trail.at(0), mixture, state.level.log_factor, state.level.unrest[0]
+        return ForecastOrigin(
+            origin_states, state.trail and state.trail.at(0), mixture, state.level.log_factor, state.level.unrest[0]
         )
 
-    def ahead(self, filters: Sequence[Filter], outlook: Outlook, frames: Sequence[Steps]) -> tuple[Candidates, Tensor]:
-        """The candidates after the steps in ``frames``, and the lead in usual leads."""
+    def ahead(
+        self, filters: Sequence[Filter], origin: ForecastOrigin, step_models: Sequence[Steps]
+    ) -> tuple[Candidates, Tensor]:
+        """The candidates after the steps in ``step_models``, and the lead in usual leads."""
         filters = filters[: 1 + (self.forecaster is not None and self.forecaster.learner)]
-        later = [_carried(part, own, frames) for part, own in zip(filters, outlook.filters, strict=False)]
-        lead = torch.stack(torch.broadcast_tensors(*(steps.dt[0] for steps in frames))).sum(0) / self.lead
-        return candidates_of(filters, later, frames[-1]), lead
+        later = [_carried(part, own, step_models) for part, own in zip(filters, origin.filters, strict=False)]
+        lead = torch.stack(torch.broadcast_tensors(*(steps.dt[0] for steps in step_models))).sum(0) / self.lead
+        return candidates_of(filters, later, step_models[-1]), lead
 
-    def expect(self, filters: Sequence[Filter], outlook: Outlook, frames: Sequence[Steps]) -> Record:
-        found, lead = self.ahead(filters, outlook, frames)
+    def expect(self, filters: Sequence[Filter], origin: ForecastOrigin, step_models: Sequence[Steps]) -> Record:
+        found, lead = self.ahead(filters, origin, step_models)
         record = {"forecast": found.states[0], "forecast_measurement": found.physical}
-        record["forecast_std"] = self.spread(outlook.log_factor, outlook.unrest, self._at_least_a_step(lead))
-        if self.forecaster is None or outlook.mixture is None:
+        record["forecast_std"] = self.spread(origin.log_factor, origin.unrest, self._at_least_a_step(lead))
+        if self.forecaster is None or origin.mixture is None:
             return record
-        weights, linear, log_usual = outlook.mixture
-        candidates = self.forecaster.candidates(found.learned, outlook.trail and outlook.trail.motion(lead), log_usual)
-        shrinking = 1 if outlook.trail is None else min(1, len(frames) / self.horizon)  # as for an acceleration
+        weights, linear, log_usual = origin.mixture
+        candidates = self.forecaster.candidates(found.learned, origin.trail and origin.trail.motion(lead), log_usual)
+        shrinking = 1 if origin.trail is None else min(1, len(step_models) / self.horizon)  # as for an acceleration
         for key, own in (("forecast_measurement", weights), ("forecast_linear", linear)):
             record[key] = found.physical + shrinking * self.forecaster.correction(candidates, own, log_usual)
         state = found.states[0]
@@ -200,24 +207,24 @@ class Forecasts(Part):
         return record | {"forecast": state}
 
 
-def plain_forecast(estimator: Filter, outlook: Any, frames: Sequence[Steps]) -> Record:
-    found = candidates_of([estimator], [_carried(estimator, outlook, frames)], frames[-1])
+def plain_forecast(estimator: Filter, origin: Any, step_models: Sequence[Steps]) -> Record:
+    found = candidates_of([estimator], [_carried(estimator, origin, step_models)], step_models[-1])
     return {"forecast": found.states[0], "forecast_measurement": found.physical}
 
 
-def candidates_of(filters: Sequence[Filter], outlooks: Sequence[Any], steps: Steps) -> Candidates:
-    """What outlooks that have been carried on expect. ``steps`` is the last step on their way."""
+def candidates_of(filters: Sequence[Filter], origin_states: Sequence[Any], steps: Steps) -> Candidates:
+    """What forecast origins that have been carried on expect. ``steps`` is the last step on their way."""
     sensor, control = model_of(filters[0]).sensor, public_steps(steps)[1]
-    states = [part._expected(own) for part, own in zip(filters, outlooks, strict=True)]
+    states = [part.forecast_mean(own) for part, own in zip(filters, origin_states, strict=True)]
     physical, *learned = (batch_last(sensor(batch_first(state, 1), control), 1) for state in states)
     return Candidates(states, physical, wrap(learned[0] - physical, sensor._angle_mask) if learned else None)
 
 
-def _carried(estimator: Filter, outlook: Any, frames: Sequence[Steps]) -> Any:
-    made = {id(steps): estimator._frame(steps) for steps in {id(steps): steps for steps in frames}.values()}
-    for steps in frames:
-        outlook = estimator._carry_on(outlook, made[id(steps)])
-    return outlook
+def _carried(estimator: Filter, origin: Any, step_models: Sequence[Steps]) -> Any:
+    made = {id(steps): estimator.discretize(steps) for steps in {id(steps): steps for steps in step_models}.values()}
+    for steps in step_models:
+        origin = estimator.forecast_step(origin, made[id(steps)])
+    return origin
 
 
 def _angles(estimator: Filter) -> Tensor | None:

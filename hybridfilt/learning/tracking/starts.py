@@ -9,7 +9,7 @@ from hybridfilt.core import linalg
 from hybridfilt.core.angles import wrap
 from hybridfilt.core.layout import batch_last, join
 from hybridfilt.core.part import Part
-from hybridfilt.filters.engine.series import Reading
+from hybridfilt.filters.engine.series import Observation
 from hybridfilt.filters.gaussian.parts import sensor_mapping
 from hybridfilt.models.model import Model
 from hybridfilt.models.sensors.gaussian import RangeSensor, Sensor
@@ -38,7 +38,7 @@ class Start(Part):
         """The memory before the first row, for measurements shaped ``like``."""
         raise NotImplementedError
 
-    def forward(self, memory: Any, model: Model, mean: Tensor, steps: Steps, reading: Reading) -> Placing:
+    def forward(self, memory: Any, model: Model, mean: Tensor, steps: Steps, observation: Observation) -> Placing:
         """``mean`` is the prior's if the start ``renews``, and else the track's present one."""
         raise NotImplementedError
 
@@ -51,11 +51,11 @@ class StartAtPosition(Start):
     def initial(self, like: Tensor) -> Tensor:
         return torch.zeros_like(like)
 
-    def forward(self, memory: Any, model: Model, mean: Tensor, steps: Steps, reading: Reading) -> Placing:
-        assert reading.observed is not None
-        first, size = reading.observed > memory, len(reading.values)
-        state = join([torch.where(first, reading.values, mean[:size]), mean[size:]], 0)
-        return Placing(memory.maximum(reading.observed), state, first.any(0))
+    def forward(self, memory: Any, model: Model, mean: Tensor, steps: Steps, observation: Observation) -> Placing:
+        assert observation.observed is not None
+        first, size = observation.observed > memory, len(observation.values)
+        state = join([torch.where(first, observation.values, mean[:size]), mean[size:]], 0)
+        return Placing(memory.maximum(observation.observed), state, first.any(0))
 
 
 class StartByInversion(Start):
@@ -64,13 +64,15 @@ class StartByInversion(Start):
     That is the sensor's own `locate` if it has one, and else what Gauss-Newton finds from the prior's mean.
     """
 
-    def initial(self, like: Tensor) -> Reading:
-        return Reading(torch.zeros_like(like), torch.zeros_like(like))
+    def initial(self, like: Tensor) -> Observation:
+        return Observation(torch.zeros_like(like), torch.zeros_like(like))
 
-    def forward(self, memory: Any, model: Model, mean: Tensor, steps: Steps, reading: Reading) -> Placing:
-        assert reading.observed is not None
-        first = reading.observed > memory.observed
-        known = Reading(torch.where(first, reading.values, memory.values), memory.observed.maximum(reading.observed))
+    def forward(self, memory: Any, model: Model, mean: Tensor, steps: Steps, observation: Observation) -> Placing:
+        assert observation.observed is not None
+        first = observation.observed > memory.observed
+        known = Observation(
+            torch.where(first, observation.values, memory.values), memory.observed.maximum(observation.observed)
+        )
         sensor = model.sensor.sensor if isinstance(model.sensor, FromStation) else model.sensor
         mean = mean.expand(-1, known.values.shape[-1])
         if type(sensor).locate is Sensor.locate:
@@ -87,7 +89,7 @@ def _station(sensor: Sensor, steps: Steps, size: int) -> Tensor:
     return torch.nn.functional.pad(sensor.station(public_steps(steps)[1]), (0, size - sensor.dimensions)).T
 
 
-def _gauss_newton(model: Model, mean: Tensor, steps: Steps, known: Reading) -> Tensor:
+def _gauss_newton(model: Model, mean: Tensor, steps: Steps, known: Observation) -> Tensor:
     assert known.observed is not None
     size, state = len(mean), mean
     sensor = sensor_mapping(model.sensor, steps, size, size)
@@ -127,13 +129,13 @@ class StartByRanges(Start):
         zero, vector = torch.zeros_like(like[0]), like.new_zeros(self.dimensions, like.shape[-1])
         return _Ranges(zero, vector, vector, zero, linalg.outer(vector), vector)
 
-    def forward(self, memory: Any, model: Model, mean: Tensor, steps: Steps, reading: Reading) -> Placing:
-        assert reading.observed is not None
+    def forward(self, memory: Any, model: Model, mean: Tensor, steps: Steps, observation: Observation) -> Placing:
+        assert observation.observed is not None
         station = _station(model.sensor, steps, self.dimensions)
-        now = (reading.observed[0] > 0) & (memory.rows < 2 * (self.dimensions + 1))
+        now = (observation.observed[0] > 0) & (memory.rows < 2 * (self.dimensions + 1))
         origin = torch.where(memory.rows == 0, station, memory.origin)
         a = (station - origin) * now
-        b = (reading.values[0].square() - a.square().sum(0)) * now
+        b = (observation.values[0].square() - a.square().sum(0)) * now
         sums = _Ranges(
             memory.rows + now, origin, memory.a + a, memory.b + b, memory.aa + linalg.outer(a), memory.ab + a * b
         )

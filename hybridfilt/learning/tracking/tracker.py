@@ -16,11 +16,11 @@ from hybridfilt.core.settings import POSITIVE, Values, check_count
 from hybridfilt.filters.apbm.dense import APBM
 from hybridfilt.filters.base import Describe, Filter, Score, choose
 from hybridfilt.filters.engine.records import Record, public
-from hybridfilt.filters.engine.series import Reading, Series, during
+from hybridfilt.filters.engine.series import Observation, Series, during
 from hybridfilt.filters.gaussian.filter import GaussianFilter
 from hybridfilt.filters.imm.bank import IMM
 from hybridfilt.filters.results import Estimate, State
-from hybridfilt.learning.tracking.forecasts import Forecasts, ForecastState, Outlook, plain_forecast
+from hybridfilt.learning.tracking.forecasts import ForecastOrigin, Forecasts, ForecastState, plain_forecast
 from hybridfilt.learning.tracking.screens import Screen
 from hybridfilt.learning.tracking.starts import Start
 from hybridfilt.models.model import Model, check_tracks, model_of
@@ -77,9 +77,9 @@ class Tracker(Filter):
         inputs: the components of the control, with any station and accuracy.
     """
 
-    _estimate_type = TrackEstimate
-    _counts_rows = True
-    _why_inseparable = "a tracker starts tracks and scores its forecasts row by row"
+    estimate_type = TrackEstimate
+    counts_rows = True
+    why_inseparable = "a tracker starts tracks and scores its forecasts row by row"
     dt: Tensor
     fitting: Any = None  # what `fit` found on the way, for a report. It is not saved
 
@@ -100,10 +100,10 @@ class Tracker(Filter):
         self.physics, self.learner, self.start, self.screen, self.forecasts = physics, learner, start, screen, forecasts
         self._declare("dt", dt, POSITIVE)
         self.inputs = check_count(inputs, "inputs", 0)
-        self.names, self.angles, self._measurement_size = physics.names, physics.angles, physics._measurement_size
+        self.names, self.angles, self.measurement_size = physics.names, physics.angles, physics.measurement_size
         self.quaternion = physics.quaternion
         self._guarded = isinstance(learner, APBM)
-        self._why_eager = physics._why_eager or (None if learner is None else learner._why_eager)
+        self.why_eager = physics.why_eager or (None if learner is None else learner.why_eager)
         self._follow(physics)
 
     @property
@@ -146,15 +146,15 @@ class Tracker(Filter):
         """The next ``steps`` states. Measured positions have the mean and the spread of a sequence's forecasts."""
         tracks = getattr(state, "tracks", None)
         check_tracks(self, tracks or 1)
-        belief = self._start(state, tracks)
+        belief = self.belief_of(state, tracks)
         main, own = (self.physics, belief.physics) if self._guarded else self._main(belief)
         plain = main.forecast(State(own, tracks), steps, dt=dt, control=control)
         if self.forecasts is None:
             return plain
-        inputs, outlook = lay_out(dt, control, (tracks or 1, steps), self.dt), self._outlook(belief)
-        frames = [self._frame(inputs.at(time)) for time in range(steps)]
+        inputs, origin = lay_out(dt, control, (tracks or 1, steps), self.dt), self.forecast_origin(belief)
+        step_models = [self.discretize(inputs.at(time)) for time in range(steps)]
         counts = range(1, min(steps, max(_FEWEST_CORRECTED, 2 * self.forecasts.horizon)) + 1)
-        records = [self._expect(outlook, frames[:count]) for count in counts]
+        records = [self.forecast_fields(origin, step_models[:count]) for count in counts]
         mean, std = (
             public(torch.stack([record[key] for record in records], -2), tracks, timed=True)
             for key in ("forecast", "forecast_std")
@@ -171,7 +171,7 @@ class Tracker(Filter):
         """The learner, or the physics if there is none; and its part of ``state``."""
         if state is None:
             return self.learner or self.physics, None
-        main, belief = self._main(self._start(state, state.tracks))
+        main, belief = self._main(self.belief_of(state, state.tracks))
         return main, State(belief, state.tracks)
 
     def _main(self, belief: TrackerBelief) -> tuple[Filter, Any]:
@@ -191,45 +191,47 @@ class Tracker(Filter):
         """The smoothers of APBM and of particles hold too much for each row of a long track, so the physics smooths."""
         return isinstance(self.learner, GaussianFilter | IMM) and not self._guarded
 
-    def _with_prior(self, prior: Gaussian) -> Self:
+    def with_prior(self, prior: Gaussian) -> Self:
         if self.start is not None:
             raise InputError(
                 "this tracker starts each track at its first measurements; call initial_state with no mean"
             )
-        return super()._with_prior(prior)
+        return super().with_prior(prior)
 
-    def _extended(self, steps: Steps, values: Tensor, matrix: Values, noise: Values, details: bool) -> Steps:
+    def with_step_options(self, steps: Steps, values: Tensor, matrix: Values, noise: Values, details: bool) -> Steps:
         raise InputError(
             "a tracker keeps to the sensor that it was fitted with, and has no details; use its main_filter"
         )
 
-    def _measurement(self, belief: Any, frame: Any) -> Gaussian:
+    def expected_measurement(self, belief: Any, step_model: Any) -> Gaussian:
         raise InputError("a tracker forecasts the measurement from every row of a call with horizon= or lead=")
 
-    def _refresh(self, track_steps: int) -> None:
+    def refresh_settings(self, track_steps: int) -> None:
         for part in (self.physics, self.learner):
             if part is not None:
-                part._refresh(track_steps)
+                part.refresh_settings(track_steps)
 
-    def _check_rounding(self, belief: Any, steps: Steps, smoothing: bool) -> None:
-        self.physics._check_rounding(belief.physics, self._frame(steps), smoothing)
+    def check_rounding(self, belief: Any, steps: Steps, smoothing: bool) -> None:
+        self.physics.check_rounding(belief.physics, self.discretize(steps), smoothing)
 
-    def _initial(self, tracks: int) -> TrackerBelief:
-        like = self.dt.new_zeros(self._measurement_size, tracks)
-        physics, learner = (None if part is None else part._initial(tracks) for part in (self.physics, self.learner))
+    def initial_belief(self, tracks: int) -> TrackerBelief:
+        like = self.dt.new_zeros(self.measurement_size, tracks)
+        physics, learner = (
+            None if part is None else part.initial_belief(tracks) for part in (self.physics, self.learner)
+        )
         start, screen = (None if part is None else part.initial(like) for part in (self.start, self.screen))
         belief = TrackerBelief(like[0], start, screen, physics, learner, like[0], None)
         if self.forecasts is not None:
-            belief = belief._replace(forecasts=self.forecasts.initial(self._outlooks(belief), like))
+            belief = belief._replace(forecasts=self.forecasts.initial(self._forecast_origins(belief), like))
         return tree_map(lambda leaf: leaf.expand(*leaf.shape[:-1], tracks), belief)
 
-    def _start(self, state: State | None, tracks: int | None) -> Any:
-        belief = super()._start(state, tracks)
+    def belief_of(self, state: State | None, tracks: int | None) -> Any:
+        belief = super().belief_of(state, tracks)
         if not isinstance(belief, TrackerBelief):
             raise InputError("the state comes from another filter; pass the .state of this tracker's own result")
         return belief
 
-    def _frame(self, steps: Steps) -> Steps:
+    def discretize(self, steps: Steps) -> Steps:
         given = 0 if steps.control is None else len(steps.control)
         if given != self.inputs:
             raise InputError(
@@ -238,55 +240,62 @@ class Tracker(Filter):
             )
         return steps
 
-    def _loop(self, belief: Any, series: Series, describe: Describe) -> tuple[Any, Record]:
+    def run_steps(self, belief: Any, series: Series, describe: Describe) -> tuple[Any, Record]:
         """Always with a mask and lengths, so that one kernel serves tracks with and without gaps."""
-        values, observed = series.readings
+        values, observed = series.observations
         lengths = series.lengths
         if lengths is None:
             lengths = torch.full((series.tracks,), series.length, device=values.device)
-        readings = Reading(values, torch.ones_like(values) if observed is None else observed.expand_as(values))
-        return super()._loop(belief, series._replace(readings=readings, lengths=lengths), describe)
+        observations = Observation(values, torch.ones_like(values) if observed is None else observed.expand_as(values))
+        return super().run_steps(belief, series._replace(observations=observations, lengths=lengths), describe)
 
-    def _step(self, belief: Any, frame: Steps, reading: Reading) -> tuple[TrackerBelief, Score]:
-        assert reading.observed is not None
-        steps = frame.with_dt(frame.dt * (belief.rows > 0))
-        belief, own_frame = self._started(belief, steps, reading), self.physics._frame(steps)
+    def step_belief(self, belief: Any, step_model: Steps, observation: Observation) -> tuple[TrackerBelief, Score]:
+        assert observation.observed is not None
+        steps = step_model.with_dt(step_model.dt * (belief.rows > 0))
+        belief, physics_step = self._started(belief, steps, observation), self.physics.discretize(steps)
         screen, outlier = belief.screen, torch.zeros_like(belief.rows, dtype=torch.bool)
         if self.screen is not None:
-            values = torch.where(reading.observed > 0, reading.values, torch.nan)
-            trial = functools.partial(self.physics._step, belief.physics, own_frame, reading)
+            values = torch.where(observation.observed > 0, observation.values, torch.nan)
+            trial = functools.partial(self.physics.step_belief, belief.physics, physics_step, observation)
             screen, outlier = self.screen(screen, values, steps.dt[0], lambda: trial()[1].nis)
-            reading = Reading(reading.values * ~outlier, reading.observed * ~outlier)
+            observation = Observation(observation.values * ~outlier, observation.observed * ~outlier)
 
-        physics, score = self.physics._step(belief.physics, own_frame, reading)
+        physics, score = self.physics.step_belief(belief.physics, physics_step, observation)
         nis, after = score.nis, belief._replace(rows=belief.rows + 1, screen=screen, physics=physics)
         if self.learner is not None:
-            learner, learner_score = self.learner._step(belief.learner, self.learner._frame(steps), reading)
+            learner, learner_score = self.learner.step_belief(
+                belief.learner, self.learner.discretize(steps), observation
+            )
             after = after._replace(learner=learner)
             after, score = self._compared(after, learner_score, score) if self._guarded else (after, learner_score)
         if self.forecasts is not None:
-            given = (self._filters(), self._outlooks(after), steps, reading, belief.rows, nis)
+            given = (self._filters(), self._forecast_origins(after), steps, observation, belief.rows, nis)
             after = after._replace(forecasts=self.forecasts.step(belief.forecasts, *given))
         return after, score._replace(extras=score.extras | {"outlier": outlier})
 
-    def _started(self, belief: TrackerBelief, steps: Steps, reading: Reading) -> TrackerBelief:
+    def _started(self, belief: TrackerBelief, steps: Steps, observation: Observation) -> TrackerBelief:
         """The belief, with each track that is new, or that the screen has lost, put at its measurement."""
         if self.start is None:
             return belief
         memory, renews, tracks = belief.start, self.start.renews, len(belief.rows)
         if self.screen is not None and self.screen.loses_tracks:
-            memory, renews = choose(self.screen.lost(belief.screen), self.start.initial(reading.values), memory), True
+            memory, renews = (
+                choose(self.screen.lost(belief.screen), self.start.initial(observation.values), memory),
+                True,
+            )
         if self.start.renews:
             mean = batch_last(self.model.prior.mean[..., : len(self.names)], 1, 1)
         else:
-            mean = self.physics._expected(self.physics._outlook(belief.physics))
-        placing = self.start(memory, self.model, mean, steps, reading)
+            mean = self.physics.forecast_mean(self.physics.forecast_origin(belief.physics))
+        placing = self.start(memory, self.model, mean, steps, observation)
 
         def placed(part: Filter | None, own: Any) -> Any:
             if part is None:
                 return None
-            own = choose(placing.now, part._initial(tracks), own) if renews else own
-            return part._moved(own, torch.where(placing.now, placing.state - part._expected(part._outlook(own)), 0.0))
+            own = choose(placing.now, part.initial_belief(tracks), own) if renews else own
+            return part.shift_belief(
+                own, torch.where(placing.now, placing.state - part.forecast_mean(part.forecast_origin(own)), 0.0)
+            )
 
         physics, learner = placed(self.physics, belief.physics), placed(self.learner, belief.learner)
         return belief._replace(start=placing.memory, physics=physics, learner=learner)
@@ -300,12 +309,12 @@ class Tracker(Filter):
         log_likelihood, nis = choose(leads, learner[:2], physics[:2])
         return belief._replace(advantage=advantage), Score(log_likelihood, nis, physics.extras)
 
-    def _report(self, belief: Any) -> Record:
+    def summarize(self, belief: Any) -> Record:
         if not self._guarded:
             main, own = self._main(belief)
-            return _known(main._report(own))
+            return _known(main.summarize(own))
         assert self.learner is not None
-        record, learned = _known(self.physics._report(belief.physics)), self.learner._report(belief.learner)
+        record, learned = _known(self.physics.summarize(belief.physics)), self.learner.summarize(belief.learner)
         leads = belief.advantage > _MOST_EVIDENCE
         record |= {key: torch.where(leads, learned[key], record[key]) for key in ("mean", "covariance")}
         return record | ({} if self.forecasts is None else self.forecasts.report(belief.forecasts))
@@ -314,34 +323,36 @@ class Tracker(Filter):
         """The filter whose forecast is corrected, and then any whose forecast is a candidate."""
         return [self.physics, self.learner] if self._guarded else [self.learner or self.physics]  # type: ignore[list-item]
 
-    def _outlooks(self, belief: TrackerBelief) -> tuple[Any, ...]:
+    def _forecast_origins(self, belief: TrackerBelief) -> tuple[Any, ...]:
         beliefs = [belief.physics, belief.learner] if self._guarded else [self._main(belief)[1]]
-        return tuple(part._outlook(own) for part, own in zip(self._filters(), beliefs, strict=True))
+        return tuple(part.forecast_origin(own) for part, own in zip(self._filters(), beliefs, strict=True))
 
-    def _outlook(self, belief: Any) -> Outlook:
+    def forecast_origin(self, belief: Any) -> ForecastOrigin:
         if self.forecasts is None:
-            return Outlook(self._outlooks(belief))
-        return self.forecasts.outlook(belief.forecasts, self._outlooks(belief))
+            return ForecastOrigin(self._forecast_origins(belief))
+        return self.forecasts.origin(belief.forecasts, self._forecast_origins(belief))
 
-    def _block(self, record: Any, times: slice) -> Outlook:
-        filters = tuple(part._block(own, times) for part, own in zip(self._filters(), record.filters, strict=True))
+    def time_as_batch(self, record: Any, times: slice) -> ForecastOrigin:
+        filters = tuple(
+            part.time_as_batch(own, times) for part, own in zip(self._filters(), record.filters, strict=True)
+        )
         return during(record._replace(filters=()), times)._replace(filters=filters)
 
-    def _expect(self, outlook: Any, frames: Sequence[Steps]) -> Record:
+    def forecast_fields(self, origin: Any, step_models: Sequence[Steps]) -> Record:
         if self.forecasts is None:
-            return plain_forecast(self._filters()[0], outlook.filters[0], frames)
-        return self.forecasts.expect(self._filters(), outlook, frames)
+            return plain_forecast(self._filters()[0], origin.filters[0], step_models)
+        return self.forecasts.expect(self._filters(), origin, step_models)
 
-    def _smooth(self, belief: Any, series: Series) -> tuple[Any, Record]:
+    def smooth_series(self, belief: Any, series: Series) -> tuple[Any, Record]:
         by_learner = self._learner_smooths
         smoother: Any = self.learner if by_learner else self.physics
 
         def own(belief: TrackerBelief) -> Record:
             return {"belief": belief.learner if by_learner else belief.physics}
 
-        belief, record = self._loop(belief, series, own)
+        belief, record = self.run_steps(belief, series, own)
         filtered = record.pop("belief")
-        return belief, record | _known(smoother._smooth_back(own(belief)["belief"], filtered, series))
+        return belief, record | _known(smoother.smooth_backward(own(belief)["belief"], filtered, series))
 
 
 def _known(record: Record) -> Record:

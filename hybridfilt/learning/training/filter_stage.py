@@ -25,7 +25,9 @@ class FilterStage(Stage):
     ) -> None:
         super().__init__(name, groups, options, driver)
         self.estimator, horizon = estimator, options.horizon if options.loss == "forecast" else 0
-        self.windows = Windows(data.rows(), options.window or _WINDOW, horizon, options.warm_up, estimator._initial(1))
+        self.windows = Windows(
+            data.rows(), options.window or _WINDOW, horizon, options.warm_up, estimator.initial_belief(1)
+        )
         roles = data.roles[data.roles != HELD_OUT]
         judged = roles == (VALIDATION if options.validation else TRAINING)
         self.register_buffer("training_rows", roles == TRAINING, persistent=False)

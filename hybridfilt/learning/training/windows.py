@@ -18,7 +18,7 @@ from hybridfilt.core.angles import wrap
 from hybridfilt.core.layout import places, tree_leaves, tree_map, with_leaves
 from hybridfilt.filters.apbm.dense import APBM
 from hybridfilt.filters.base import Filter, choose
-from hybridfilt.filters.engine.series import Series, read
+from hybridfilt.filters.engine.series import Series, observe
 from hybridfilt.filters.gaussian.filter import GaussianFilter
 from hybridfilt.filters.gaussian.mappings import public_steps
 from hybridfilt.models.model import model_of
@@ -125,12 +125,12 @@ class Windows(nn.Module):
         own = slice(self.length)
         values = measured[:, own].permute(2, 1, 0)  # always with a mask, so that one kernel serves every batch
         steps = lay_out(dt[:, own], None if control is None else control[:, own], (len(windows), self.length), values)
-        series = Series(read(values), steps)
-        initial = estimator._initial(len(windows))
+        series = Series(observe(values), steps)
+        initial = estimator.initial_belief(len(windows))
         start = choose(
             self.place[windows] == 0, initial, with_leaves(initial, (table[..., windows] for table in self.starts))
         )
-        last, record = estimator._loop(start, series, lambda belief: {"outlook": estimator._outlook(belief)})
+        last, record = estimator.run_steps(start, series, lambda belief: {"origin": estimator.forecast_origin(belief)})
         ends = [leaf.expand(*leaf.shape[:-1], len(windows)) for leaf in tree_leaves(last)]
         zero = dt.new_zeros(())
         if scored is None:
@@ -142,19 +142,19 @@ class Windows(nn.Module):
         log_likelihood = record["log_likelihood"].T.masked_fill(counts == 0, 0.0).sum()
         errors = (zero, zero)
         if self.horizon:
-            errors = self._forecast(estimator, record["outlook"], started, targets, dt, control)
+            errors = self._forecast(estimator, record["origin"], started, targets, dt, control)
         return Sums(*errors, log_likelihood, counts.sum().to(dt.dtype)), ends
 
     def _forecast(
         self,
         estimator: Filter,
-        outlooks: Any,
+        origin_states: Any,
         started: Tensor,
         targets: Tensor,
         dt: Tensor,
         control: Tensor | None,
     ) -> tuple[Tensor, Tensor]:
-        """Run the model on from the recorded ``outlooks``, all at once, and sum its squared errors."""
+        """Run the model on from the recorded ``origin_states``, all at once, and sum its squared errors."""
         stride = min(max(1, self.horizon // _ORIGINS), self.length)
         origins = torch.arange((self.length - 1) % stride, self.length, stride, device=dt.device)
         later = origins + torch.arange(1, self.horizon + 1, device=dt.device).unsqueeze(-1)
@@ -171,18 +171,18 @@ class Windows(nn.Module):
         controls = None if control is None else by_origin(control[:, later].transpose(0, 1))
         steps = Steps(by_origin(dt[:, later, None].transpose(0, 1)), controls)
         starts = tree_map(
-            lambda leaf: leaf.expand(*leaf.shape[:-1], len(needed))[..., origins, :].mT[..., needed], outlooks
+            lambda leaf: leaf.expand(*leaf.shape[:-1], len(needed))[..., origins, :].mT[..., needed], origin_states
         )
         expected = native.scan("forecast", functools.partial(_run_on, estimator), starts, steps, self.horizon)[1]
         errors = wrap(expected - by_origin(targets).nan_to_num(0.0), model_of(estimator).sensor._angle_mask)
         return errors.masked_fill(~by_origin(counted), 0.0).square().sum(), counted.sum().to(dt.dtype)
 
 
-def _run_on(estimator: Filter, outlook: Any, steps: Steps) -> tuple[Any, Tensor]:
-    """The next outlook, and what the sensor would read. Batch last. One model needs no frame, and so no noise."""
+def _run_on(estimator: Filter, origin: Any, steps: Steps) -> tuple[Any, Tensor]:
+    """The origin one step on, and what the sensor would read. Batch last. A single model needs no noise for that."""
     (dt, control), model = public_steps(steps), model_of(estimator)
     if isinstance(estimator, GaussianFilter) and not isinstance(estimator, APBM):
-        outlook = model.dynamics.advance(outlook.T, dt, control).T
+        origin = model.dynamics.advance(origin.T, dt, control).T
     else:
-        outlook = estimator._carry_on(outlook, estimator._frame(steps))
-    return outlook, model.sensor(estimator._expected(outlook).T, control).T
+        origin = estimator.forecast_step(origin, estimator.discretize(steps))
+    return origin, model.sensor(estimator.forecast_mean(origin).T, control).T

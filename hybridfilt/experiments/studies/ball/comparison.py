@@ -64,7 +64,7 @@ class Contenders:
 def _task(runs: Runs, build: Callable[[int], Filter]) -> Task:
     def task(indices: Tensor, device: torch.device) -> Values:
         estimator = build(int(indices[0])).to(device)
-        measurements = runs.measurements[indices, :, : estimator._measurement_size]  # the camera comes first
+        measurements = runs.measurements[indices, :, : estimator.measurement_size]  # the camera comes first
         control = None if runs.control is None else runs.control[indices]
         with warnings.catch_warnings(action="ignore", category=FilterWarning):  # counted as failed_steps instead
             result = estimator(measurements, dt=DT, control=control, keep="mean")

@@ -13,34 +13,34 @@ from torch import Tensor
 from hybridfilt.core.angles import wrap
 from hybridfilt.core.layout import join
 from hybridfilt.filters.particle.cloud import Cloud, centred, scatter
-from hybridfilt.filters.particle.modes import Frame, Motion
+from hybridfilt.filters.particle.modes import Motion, ParticleStepModel
 
 
-class Outlook(NamedTuple):
+class ModeMeans(NamedTuple):
     probabilities: Tensor  # (modes, ...)
     means: Tensor  # (n, modes, ...)
     unknowns: Tensor | None  # (numbers, ...)
 
-    def advanced(self, frame: Frame, motions: Sequence[Motion]) -> "Outlook":
+    def advanced(self, step_model: ParticleStepModel, motions: Sequence[Motion]) -> "ModeMeans":
         """One step later. The batch axes end in a particle axis of length 1, and the tracks."""
         angles, reference = motions[0].mapping.angles, self.means[:, :1]
-        joint = self.probabilities.unsqueeze(1) * frame.transitions.movedim(-3, 0)
+        joint = self.probabilities.unsqueeze(1) * step_model.transitions.movedim(-3, 0)
         probabilities = joint.sum(0)
         starts = reference + _share((wrap(self.means - reference, angles).unsqueeze(2) * joint).sum(1), probabilities)
         means = [motion.mapping(starts[:, mode]).unsqueeze(1) for mode, motion in enumerate(motions)]
-        return Outlook(probabilities, join(means, 1), self.unknowns)
+        return ModeMeans(probabilities, join(means, 1), self.unknowns)
 
     def mean(self, angles: Tensor | None) -> Tensor:
         reference = self.means[:, :1]
         return wrap(reference[:, 0] + (wrap(self.means - reference, angles) * self.probabilities).sum(1), angles)
 
 
-def outlook_of(cloud: Cloud, unknowns: Tensor | None, modes: int, angles: Tensor | None) -> Outlook:
+def mode_means(cloud: Cloud, unknowns: Tensor | None, modes: int, angles: Tensor | None) -> ModeMeans:
     mean, offsets = centred(cloud.points, cloud.weights, angles)
     shares = cloud.mode_weights(modes)
     probabilities = shares.sum(-2)
     means = mean + _share(scatter(offsets, shares, 1.0).squeeze(-2), probabilities)
-    return Outlook(probabilities, means, unknowns)
+    return ModeMeans(probabilities, means, unknowns)
 
 
 def _share(total: Tensor, probabilities: Tensor) -> Tensor:
