@@ -82,6 +82,10 @@ def read_tracks(
 
     Raises:
         InputError: If the source cannot be read, or could be read in more than one way.
+
+    Examples:
+        >>> hf.read_tracks({"cell": [1, 1, 2, 2], "frame": [0, 1, 0, 1], "x": [0, 1, 5, 6], "y": [0, 0, 2, 3]})
+        Tracks(tracks=2, rows=4, axes=('x', 'y'))
     """
     # Imported here, so that those who only filter do not pay for Arrow.
     from hybridfilt.data.readers.common.options import Options, keys

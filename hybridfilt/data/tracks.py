@@ -180,7 +180,7 @@ class Tracks:
         return torch.arange(int(lengths.sum())) + shift.repeat_interleave(lengths)
 
     def timed_for(self, model: nn.Module) -> "Tracks":
-        """These tracks, with the ``feedthrough`` of the `StateSpace` in a model or a filter, if it has one."""
+        """With the ``feedthrough`` of the `StateSpace` in ``model`` (or in a filter), if it has one."""
         space = state_space_in(model)
         return self if space is None else replace(self, feedthrough=space.feedthrough)
 

@@ -49,13 +49,20 @@ class FreeSimulation:
 def simulate(model: nn.Module, tracks: Tracks, *, warm_up: int = 50) -> FreeSimulation:
     """Run a model on the inputs of ``tracks``, with no correction from their measurements but at the start.
 
-    >>> test = hf.read_tracks("test.csv", measurement=["y"], input=["u"])
-    >>> hf.simulate(hf.load("model.safetensors"), test, warm_up=50).rmse
-
     Args:
         model: a `Model`, or a filter that holds one.
         tracks: one record or several. Their measurements after the warm-up are only scored, and may be blank.
         warm_up: the rows of each track from which a cubature filter finds the state. With 0, it is the prior's mean.
+
+    Returns:
+        The outputs, the states and the errors, with a row for each row of the tracks.
+
+    Examples:
+        >>> halving = hf.Model(hf.LinearDynamics([[0.5]], 0.0), hf.PositionSensor(1, 1e-9), ([0.0], 100.0))
+        >>> record = hf.Tracks.from_padded(torch.tensor([[[8.0], [5.0], [1.0]]]))
+        >>> result = hf.simulate(halving, record, warm_up=1)  # the outputs are 8, 4 and 2
+        >>> round(result.rmse, 6)
+        1.0
     """
     if not isinstance(model, nn.Module) or not isinstance(tracks, Tracks):
         raise InputError("simulate takes a Model, such as load returns, and Tracks, such as read_tracks returns")

@@ -91,19 +91,32 @@ def train(
 ) -> Trained:
     """Learn one model from all the ``tracks``, and score it on rows that it never saw. What you pass in is copied.
 
-    >>> trained = hf.train(tracks, horizon=5, epochs=10)
-    >>> hf.save(trained.model, "model.safetensors")
+    The model is ``x' = physics(x) + network(x)``. The physics is trained first, and then both together.
 
     Args:
-        physics, sensor, network: as for `fit`. The default physics is `Ballistic`, and the default network an MLP.
-        encoder, decoder: around your own network, as in `HybridDynamics`.
+        tracks: the measurements, with any inputs. No true states are needed.
+        physics: as for `fit`, or `state_space`. By default `Ballistic`.
+        sensor: as for `fit`.
+        network: a module, or a function of ``inputs`` and ``outputs`` that makes one. By default an `MLP`.
+        encoder: makes the input of your own network, as in `HybridDynamics`.
+        decoder: likewise turns its output into a change of state.
         filter: a name, a class, or a function from a `Model` to any Gaussian filter or IMM bank of it.
         model: a saved model to go on training, in place of all these parts.
         prior: ``(mean, variance)`` at a track's first row. Either may be None for one that covers the data.
         seed: of the split, the first weights and the batches.
         driver: runs the epochs. The command passes one that uses Lightning.
         options: ``horizon``, ``held_out``, ``hidden``, ``epochs`` and the other keys of ``experiment=train``, without
-            their prefix ``training.``.
+            their prefix ``training.``. ``optimizer`` and ``schedule`` also take a factory, such as ``torch.optim.SGD``.
+
+    Returns:
+        The model, its filter and its scores.
+
+    Examples:
+        >>> truth = hf.Model(hf.DampedMotion(1, 0.1, damping=0.5), hf.PositionSensor(1, 0.01), ([0.0, 0.0], 4.0))
+        >>> tracks = hf.Tracks.from_padded(truth.simulate(steps=10, tracks=8).measurements)
+        >>> brief = {"physics_epochs": 0, "epochs": 1, "steps": 1}  # leave this out for a real run
+        >>> trained = hf.train(tracks, physics=hf.ConstantVelocity(1, 1.0), horizon=2, **brief)
+        >>> hf.save(trained.model, "model.safetensors")
     """
     if not isinstance(tracks, Tracks):
         raise InputError(f"train takes Tracks, from read_tracks or Tracks.from_padded; got a {type(tracks).__name__}")

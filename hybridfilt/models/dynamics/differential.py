@@ -19,18 +19,22 @@ class ODE(Dynamics):
 
     A subclass writes `derivative`. The control is constant during a step.
 
-    >>> class Spring(hf.ODE):
-    ...     def derivative(self, state, control):
-    ...         position, velocity = state.split(1, -1)
-    ...         return torch.cat([velocity, -position], -1)
-    >>> spring = Spring(["x", "v"], noise=0.01, substeps=4)
-
     Args:
         names: the state's components, or their number.
         noise: the covariance that one unit of time adds, as a variance, variances or a matrix, or a function of
             ``control`` and ``state`` that returns it.
         substeps: the Runge-Kutta steps in one step. Each should be shorter than the fastest time constant.
         angles: the components that are angles, in radians.
+
+    Examples:
+        >>> class Spring(hf.ODE):
+        ...     def derivative(self, state, control):
+        ...         position, velocity = state.split(1, -1)
+        ...         return torch.cat([velocity, -position], -1)
+        >>> spring = Spring(["x", "v"], noise=0.01, substeps=20)
+        >>> position, velocity = spring(torch.tensor([1.0, 0.0]).double(), dt=torch.pi)  # half a swing
+        >>> round(float(position), 3)
+        -1.0
     """
 
     def __init__(self, names: Names, noise: Values, *, substeps: int = 1, angles: Sequence[str] = ()) -> None:
@@ -60,7 +64,7 @@ class ODE(Dynamics):
         return super()._is_overridden() or is_users(self, "derivative") or is_users(self, "constrain")
 
     def integrate(self, rate: Callable[[Tensor], Tensor], state: Tensor, dt: Tensor, control: Tensor | None) -> Tensor:
-        """The state after ``dt``, if it changes at ``rate(state)``."""
+        """The state ``(..., n)`` after ``dt``, if it changes at ``rate(state)``. ``control`` only broadcasts."""
         batch = torch.broadcast_shapes(*(item.shape[:-1] for item in (state, dt, control) if item is not None))
         state, step = state.expand(*batch, -1), dt / self.substeps
         for _ in range(self.substeps):

@@ -52,10 +52,7 @@ class TrackDataModule(LightningDataModule):
 class HybridModule(Epochs):
     """Trains a copy of a model through a filter, or by its free simulations.
 
-    >>> module, data = HybridModule(model), TrackDataModule(tracks, horizon=5)
-    >>> lightning.Trainer(max_epochs=20, callbacks=[EarlyStopping("validation_loss")]).fit(module, data)
-    >>> hf.save(module.model, "model.safetensors")
-
+    Pass it to ``Trainer.fit`` with a `TrackDataModule`. It logs ``training_loss`` and ``validation_loss``.
     After ``fit``, ``model`` has the weights of the best epoch. ``test`` logs its scores on the held-out rows. It trains
     in the model's own precision.
 
