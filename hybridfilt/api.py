@@ -23,6 +23,7 @@ from hybridfilt.filters.particle.filters import ParticleFilter, RaoBlackwellFilt
 from hybridfilt.filters.particle.results import ParticleEstimate
 from hybridfilt.filters.results import Estimate, ModeEstimate, State
 from hybridfilt.learning.catalog import state_space
+from hybridfilt.learning.field.attraction import Attraction, find_source
 from hybridfilt.learning.field.fit import fit_field
 from hybridfilt.learning.field.results import FieldFit
 from hybridfilt.learning.identification.free_run import FreeSimulation, simulate
@@ -69,6 +70,7 @@ __all__ = [
     "ODE",
     "RMA",
     "Adaptation",
+    "Attraction",
     "Autoregressive",
     "Ballistic",
     "BinarySensor",
@@ -138,6 +140,7 @@ __all__ = [
     "chi_square_bounds",
     "evaluate",
     "export",
+    "find_source",
     "fit",
     "fit_field",
     "freeze",

@@ -1,11 +1,10 @@
 """The field of Kadochnikova and Kadirkamanathan's study, beside the StochasticForceInference package (SFI).
 
-Both get the true splines, and neither is told the noise or the damping. SFI has one mode, so it finds the force
-averaged over agents that respond and agents that do not; its error is also given at the best scale.
+Both get the true splines, and neither is told the motion. That leaves both unsure of the force's scale, so the error is
+also given at the best one. SFI has one mode, and finds the force averaged over agents that respond and that do not.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,42 +13,19 @@ import torch
 from benchmarks.harness import OURS, Case, Entry
 from benchmarks.peers import jax64
 from hybridfilt.data.scenarios.field import Agents, paper_agents, paper_field
-from hybridfilt.experiments.studies.field.methods import Estimators
+from hybridfilt.experiments.studies.field.methods import empty_splines
 from hybridfilt.experiments.studies.field.scores import field_of, force_errors, map_points
-from hybridfilt.learning.field.expectation import expect
-from hybridfilt.learning.field.likelihood import refine
-from hybridfilt.learning.field.maximization import maximize
-from hybridfilt.learning.field.parameters import Range
+from hybridfilt.learning.field.fit import fit_field
 
 RUNS = 3
 
 
 def _ours(runs: Sequence[Agents], device: torch.device) -> Entry:
-    measurements, _, lengths = (torch.stack(parts).to(device) for parts in zip(*runs, strict=True))
-    problem = Estimators(measurements, lengths)
-    penalty, pieces = measurements.new_zeros(16, 16), problem.pieces
-    start = problem.start._replace(
-        damping=torch.full_like(problem.start.damping, 0.5),
-        noise=torch.ones_like(problem.start.noise),
-        sensor_noise=torch.full_like(problem.start.sensor_noise, 0.5),
-    )
-    highest = {"damping": 1.0, "noise": 100.0, "sensor_noise": 100.0}
-    ones = {name: torch.ones_like(getattr(start, name)[0]) for name in highest}
-    free = {name: Range(0.01 * ones[name], high * ones[name]) for name, high in highest.items()}
-    for_em = replace(problem.structure, ranges=free | {"damping": Range(start.damping[0], start.damping[0])})
+    def one(agents: Agents) -> torch.Tensor:
+        fit = fit_field(agents.measurements, modes=["responsive", "diffusing"], splines=empty_splines(), device=device)
+        return fit.field.coefficients.flatten()
 
-    @torch.no_grad()
-    def run() -> tuple[torch.Tensor]:
-        parameters = start
-        for _ in range(3):
-            statistics = expect(for_em, parameters, pieces)
-            parameters = maximize(for_em, parameters, statistics, penalty)
-        found = refine(
-            replace(for_em, ranges=free), parameters, pieces, penalty, statistics.information, range(60), 0.05
-        )
-        return (found.parameters.coefficients,)
-
-    return Entry(run)
+    return Entry(lambda: (torch.stack([one(agents) for agents in runs]),))
 
 
 def _sfi(runs: Sequence[Agents], infer: Callable[[Any, Any], None]) -> Entry:
@@ -88,10 +64,10 @@ def _check(answers: Mapping[str, Sequence[Any]]) -> str:
     for name, (coefficients,) in answers.items():
         forces = field_of(torch.tensor(coefficients)).gradient(map_points().unsqueeze(2))
         error, slope = force_errors(forces)
-        if name == OURS and not error.mean() < 0.15:
-            raise AssertionError(f"our error of the force is {error.mean():.3f}")
         size = error.square() + 2 * slope - 1  # of the estimate, squared, over that of the truth
         scaled = (1 - slope.square() / size).sqrt()
+        if name == OURS and not scaled.mean() < 0.1:
+            raise AssertionError(f"our error of the force is {scaled.mean():.3f} even at the best scale")
         notes.append(f"{name} {error.mean():.3f} ({scaled.mean():.3f})")
     return f"Relative error of the force (and at the best scale): {', '.join(notes)}."
 

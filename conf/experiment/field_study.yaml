@@ -3,6 +3,7 @@ job:
   function: hybridfilt.experiments.studies.field.run
   summary: Kadochnikova and Kadirkamanathan's study of a potential field learned from switching agents
   takes_file: false
+  unused: [horizon, fit_fraction]
 runs: 50
 agents: 100
 steps: 100

@@ -68,9 +68,14 @@ def paper_field() -> SplineField:
     return SplineField(rows[:, None].repeat(1, 4), [2 * MAP_SIZE / 7] * 2, MAP_SIZE / 7, outside="zero")
 
 
+def paper_motions() -> list[EulerMotion]:
+    """Those of the responsive and the diffusing mode, without the field."""
+    return [EulerMotion(2, *pair, scheme="explicit") for pair in zip(NOISE, DAMPING, strict=True)]
+
+
 def paper_agents(generator: torch.Generator, tracks: int = 100, steps: int = 100) -> Agents:
     """One run of the paper's study: agents start anywhere on the map, and are followed until they leave it."""
-    responsive, diffusing = (EulerMotion(2, *pair, scheme="explicit") for pair in zip(NOISE, DAMPING, strict=True))
+    responsive, diffusing = paper_motions()
     positions = MAP_SIZE * torch.rand(tracks, 2, generator=generator, dtype=torch.float64)
     starts = torch.cat([positions, torch.randn(tracks, 2, generator=generator, dtype=torch.float64)], 1)
     dynamics = [FieldDynamics(responsive, paper_field()), diffusing]

@@ -2,23 +2,23 @@
 
 In every mode the change of velocity is a regression, ``(v' - v) / dt = -damping v + ∇U(x) + w``, with ``∇U`` linear
 in the coefficients. The statistics are those of its residual ``w`` under the current parameters, so that nothing
-large cancels.
+large cancels. A motion of the caller's own is a regression too: that of its whole next state on the force.
 """
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from hybridfilt.core import linalg
-from hybridfilt.core.layout import join, tree_map
+from hybridfilt.core.layout import batch_first, batch_last, join, tree_map
 from hybridfilt.filters.engine.series import during, prepare
 from hybridfilt.filters.imm.bank import IMM
 from hybridfilt.filters.imm.mixing import merge
 from hybridfilt.filters.imm.smoother import BackwardStep, backward_pass
+from hybridfilt.learning.field.motions import Rescaled
 from hybridfilt.learning.field.parameters import Parameters, Structure, of_pieces, scatter_of
 from hybridfilt.learning.field.pieces import Pieces
 
@@ -59,21 +59,12 @@ class _Moves(NamedTuple):
     start_covariance: Tensor
     end: Tensor
     end_variance: Tensor
-    cross: Tensor  # between the start and the end's velocity
+    cross: Tensor  # between the start and the end
 
 
 def seeded_sampler(seeds: Sequence[int], samples: int) -> Sampler:
-    """Draws that depend on a piece's number and its group's seed alone, and so are alike in any batch or process."""
-
-    def draw(batch: Pieces) -> Tensor:
-        _, length, size = batch.measurements.shape
-        draws = np.zeros((len(batch.lengths), length - 1, size, samples))
-        keys = zip(batch.group.tolist(), batch.number.tolist(), batch.lengths.tolist(), strict=True)
-        for own, (group, number, rows) in zip(draws, keys, strict=True):
-            np.random.default_rng([seeds[group], number]).standard_normal(out=own[: rows - 1])
-        return torch.from_numpy(draws).permute(2, 3, 1, 0).contiguous().to(batch.dt)
-
-    return draw
+    """``samples`` draws for the start of each move."""
+    return lambda batch: batch.draws(seeds, samples)[:, :, :-1]
 
 
 def expect(structure: Structure, parameters: Parameters, pieces: Pieces, sampler: Sampler | None = None) -> Statistics:
@@ -111,7 +102,7 @@ def _smoothed_moves(structure: Structure, own: Parameters, batch: Pieces) -> tup
 
 def _move(bank: IMM, nothing: tuple, step: BackwardStep) -> tuple[tuple, _Moves]:
     end, covariance = step.later.modes
-    cross = linalg.matmul(step.reversal.gain, covariance[:, len(end) // 2 :])
+    cross = linalg.matmul(step.reversal.gain, covariance)
     return nothing, _Moves(step.log_pairs.exp() * step.goes_on, *step.starts, end, linalg.diagonal(covariance), cross)
 
 
@@ -122,28 +113,39 @@ def _sensor_errors(batch: Pieces, moves: _Moves) -> tuple[Tensor, Tensor]:
     return (squares * (moves.pairs.sum(0) * seen)).sum((1, 2)), seen.sum(0).to(squares.dtype)
 
 
+class _Drive(NamedTuple):
+    """What one mode's moves say of the force, ``(dimensions, time, pieces)``: the force plus ``w``, and its precision.
+    ``together`` is the covariance of the start's position with it, ``(dimensions, dimensions, time, pieces)``."""
+
+    mean: Tensor
+    precision: Tensor
+    together: Tensor
+
+
 class _Regression:
     """The moments of each move's residual and velocity, ``(dimensions, modes, time, pieces)``."""
 
     def __init__(self, structure: Structure, own: Parameters, batch: Pieces, moves: _Moves) -> None:
         size = self.size = len(structure.pools)
         self.responsive = [mode for mode, responsive in enumerate(structure.responsive) if responsive]
+        self.structure, self.own = structure, own
         self.field, self.moves = structure.field_of(own.coefficients), moves
         self.dt, self.probability = batch.dt[:, 1:].T, moves.pairs.sum(0)
         self.noise = own.noise[..., list(structure.pools)].permute(2, 1, 0).unsqueeze(2)
         self.kept = 1 - own.damping.T.unsqueeze(1) * self.dt
         self.position, self.velocity = moves.start[:size], moves.start[size:]
-        self.drive = (moves.end[size:] - self.kept * self.velocity) / self.dt  # the force plus w
-        self.residual = self.drive.clone()
+        self.drive = (moves.end[size:] - self.kept * self.velocity) / self.dt
+        self.force = torch.zeros_like(self.drive)
         for mode in self.responsive:
-            self.residual[:, mode] -= self._force(self.position[:, mode])
+            self.force[:, mode] = self._force(self.position[:, mode])
+        self.residual = self.drive - self.force
 
     def _force(self, points: Tensor) -> Tensor:
         return self.field._gradient(self.field._derivatives(points, 1))
 
     def moments(self) -> Tensor:
         moves, size, kept, dt = self.moves, self.size, self.kept, self.dt
-        variance, cross = linalg.diagonal(moves.start_covariance)[size:], linalg.diagonal(moves.cross[size:])
+        variance, cross = linalg.diagonal(moves.start_covariance)[size:], linalg.diagonal(moves.cross[size:, size:])
         spread = (moves.end_variance[size:] - 2 * kept * cross + kept * kept * variance) / (dt * dt)
         terms = [
             self.residual.square() + spread,
@@ -155,15 +157,39 @@ class _Regression:
     def field_terms(self, draws: Tensor | None) -> Iterator[tuple[int, tuple[Tensor, Tensor, Tensor, Tensor]]]:
         """For each responsive mode: points, weights, residuals and velocities, ``(dimensions, time, pieces)``."""
         for mode in self.responsive:
-            weights = self.probability[mode] * self.dt / self.noise[:, mode]
-            velocity = self.velocity[:, mode]
+            drive = self._own_drive(mode) if mode in self.structure.motions else self._drive(mode)
+            weights, velocity = self.probability[mode] * drive.precision, self.velocity[:, mode]
             if draws is None:
-                yield mode, (self.position[:, mode], weights, self.residual[:, mode], velocity)
+                yield mode, (self.position[:, mode], weights, drive.mean - self.force[:, mode], velocity)
                 continue
-            for point, share, drive in zip(*self._sample(mode, draws), strict=True):
-                yield mode, (point, weights * share, drive - self._force(point), velocity)
+            for point, share, mean in zip(*self._sample(mode, drive, draws), strict=True):
+                yield mode, (point, weights * share, mean - self._force(point), velocity)
 
-    def _sample(self, mode: int, draws: Tensor) -> tuple[tuple[Tensor, ...], ...]:
+    def _drive(self, mode: int) -> _Drive:
+        size, moves = self.size, self.moves
+        together = moves.cross[:size, size:, mode] - self.kept[mode] * moves.start_covariance[:size, size:, mode]
+        return _Drive(self.drive[:, mode], self.dt / self.noise[:, mode], together / self.dt)
+
+    def _own_drive(self, mode: int) -> _Drive:
+        """By weighted least squares on ``x' = f(x) + gain force + w``. Where the noise couples the axes, the precision
+        is a diagonal bound on the true one, which shortens EM's steps and leaves their end as it is."""
+        size, moves, dt = self.size, self.moves, self.dt.unsqueeze(-1)
+        dynamics, start = self.structure.dynamics(mode, self.own), batch_first(moves.start[:, mode], 1)
+        assert isinstance(dynamics, Rescaled)
+        moved, jacobian = Rescaled(self.structure.motions[mode], self.structure.units)._linearization(start, dt, None)
+        gain, jacobian, noise = (
+            batch_last(matrix, 2, 2)
+            for matrix in (dynamics.gain(dt), jacobian, dynamics.covariance_at(start, dt, None))
+        )
+        weighted = linalg.whiten(noise).divide(linalg.transpose(gain))
+        precision = linalg.matmul(weighted, gain).abs().sum(1)
+        reading = weighted / precision.clamp_min(1e-300).unsqueeze(1)
+        residual = moves.end[:, mode] - batch_last(moved, 1) - linalg.matvec(gain, self.force[:, mode])
+        predicted = linalg.matmul(moves.start_covariance[:size, :, mode], linalg.transpose(jacobian))
+        together = linalg.matmul(moves.cross[:size, :, mode] - predicted, linalg.transpose(reading))
+        return _Drive(self.force[:, mode] + linalg.matvec(reading, residual), precision, together)
+
+    def _sample(self, mode: int, drive: _Drive, draws: Tensor) -> tuple[tuple[Tensor, ...], ...]:
         """Draw starts from the merged Gaussian, and weigh them by the mode's own. The drive is linear in the start,
         so its mean given each start is exact; centring on the weighted mean removes the weights' bias from it."""
         size, moves = self.size, self.moves
@@ -174,9 +200,8 @@ class _Regression:
         whitening = linalg.whiten(covariances[:, :, mode]).matrix
         white = linalg.matmul(whitening, points - self.position[:, mode].unsqueeze(1))
         weights = ((draws.square() - white.square()).sum(0) / 2).softmax(0)
-        together = moves.cross[:size, :, mode] - self.kept[mode] * moves.start_covariance[:size, size:, mode]
-        slope = linalg.transpose(linalg.matmul(whitening, together / self.dt))
-        drives = linalg.matmul(slope, white - (weights * white).sum(1, keepdim=True), self.drive[:, mode].unsqueeze(1))
+        slope = linalg.transpose(linalg.matmul(whitening, drive.together))
+        drives = linalg.matmul(slope, white - (weights * white).sum(1, keepdim=True), drive.mean.unsqueeze(1))
         return points.unbind(1), weights.unbind(0), drives.unbind(1)
 
 

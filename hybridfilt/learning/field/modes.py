@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -34,6 +35,14 @@ def given_levels(values: Values, name: str, shape: tuple[int, ...]) -> Tensor:
         each = f", or a list of {shape[0]}, one for each mode, with None for those to learn" if shape else ""
         raise InputError(f"{name} must be a positive number{each}; got {levels.tolist()}")
     return levels.expand(shape)
+
+
+def mode_levels(values: Values, name: str, own: Sequence[bool]) -> Tensor:
+    """`given_levels` for each mode. Those that have their ``own`` motion take none."""
+    levels, has_own = given_levels(values, name, (len(own),)), torch.tensor(own)
+    if levels[has_own].isfinite().any() and (all(own) or np.ndim(values) > 0):
+        raise InputError(f"a mode that has a motion of its own has its {name} there; leave {name} out, or None for it")
+    return levels.masked_fill(has_own, torch.nan)
 
 
 def first_levels(

@@ -1,7 +1,7 @@
 """What is learned, what is held, and the IMM that both make up."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -11,7 +11,9 @@ from hybridfilt.core.layout import tree_map
 from hybridfilt.filters.gaussian.kalman import ExtendedKalmanFilter
 from hybridfilt.filters.imm.bank import IMM
 from hybridfilt.filters.results import ModeEstimate
+from hybridfilt.learning.field.motions import Rescaled, Units
 from hybridfilt.learning.field.pieces import Pieces
+from hybridfilt.models.dynamics.base import Dynamics
 from hybridfilt.models.dynamics.field import EulerMotion, FieldDynamics
 from hybridfilt.models.field import SplineField
 from hybridfilt.models.model import Model
@@ -19,6 +21,7 @@ from hybridfilt.models.sensors.gaussian import PositionSensor
 from hybridfilt.models.transitions import Transitions
 
 LEVELS = ("damping", "noise", "sensor_noise")
+_SAME_UNITS = Units(torch.zeros((), dtype=torch.float64), 1.0, 1.0)
 
 
 class Parameters(NamedTuple):
@@ -55,7 +58,7 @@ def alone(value: Tensor) -> Tensor:
     return value
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Structure:
     """All that stays fixed while the parameters are learned.
 
@@ -65,8 +68,7 @@ class Structure:
         pools: For each axis, the number of its pool.
         ranges: For each of `LEVELS`.
         frozen: Which of ``coefficients``, ``transitions`` and ``initial`` are held.
-        scheme: That of `EulerMotion`. The explicit one's damping cannot be learned by EM, because it moves the state
-            out of the span of the noise.
+        motions: The caller's own, by the number of their mode. They are in the caller's ``units``.
         total: Sums a tensor over the processes among which the tracks are shared out.
     """
 
@@ -75,13 +77,23 @@ class Structure:
     pools: tuple[int, ...]
     ranges: dict[str, Range]
     frozen: frozenset[str] = frozenset()
-    scheme: str = "semi_implicit"
+    motions: dict[int, Dynamics] = dataclasses.field(default_factory=dict)
+    units: Units = _SAME_UNITS
     total: Callable[[Tensor], Tensor] = alone
 
     def field_of(self, coefficients: Tensor) -> SplineField:
         field = self.field
         shaped = coefficients.unflatten(-1, field.grid)
         return SplineField(shaped, field.origin, field.spacing, outside=field.outside).to(coefficients.device)
+
+    def dynamics(self, mode: int, own: Parameters) -> Dynamics:
+        """Those of one mode, under the field if it is responsive. ``own`` has one group, or one a piece."""
+        field = self.field_of(own.coefficients) if self.responsive[mode] else None
+        if (motion := self.motions.get(mode)) is not None:
+            return Rescaled(motion if field is None else FieldDynamics(motion, self.units.theirs(field)), self.units)
+        noise = own.noise[:, mode, list(self.pools)].diag_embed()
+        motion = EulerMotion(len(self.pools), noise, own.damping[:, mode]).to(noise.device)
+        return motion if field is None else FieldDynamics(motion, field)
 
     def bank(self, own: Parameters, pieces: Pieces) -> IMM:
         """The filter whose prior is the state at each piece's first row. ``own`` has one group, or one a piece."""
@@ -91,13 +103,8 @@ class Structure:
             torch.cat([first, torch.zeros_like(first)], 1),
             torch.cat([variances, torch.ones_like(variances)], 1).diag_embed(),
         )
-        sensor, field, members = PositionSensor(len(pools), variances.diag_embed()), self.field_of(own.coefficients), []
-        for mode, responsive in enumerate(self.responsive):
-            noise = own.noise[:, mode, pools].diag_embed()
-            motion = EulerMotion(len(pools), noise, own.damping[:, mode], scheme=self.scheme).to(first.device)
-            members.append(
-                ExtendedKalmanFilter(Model(FieldDynamics(motion, field) if responsive else motion, sensor, prior))
-            )
+        sensor, modes = PositionSensor(len(pools), variances.diag_embed()), range(len(self.responsive))
+        members = [ExtendedKalmanFilter(Model(self.dynamics(mode, own), sensor, prior)) for mode in modes]
         return IMM(members, Transitions(own.transitions, own.initial))
 
 

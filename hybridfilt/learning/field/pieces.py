@@ -3,9 +3,10 @@
 A filter pays for every step of its longest track, so pieces keep time and memory linear in the number of rows.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -34,13 +35,6 @@ class Pieces(NamedTuple):
     group: Tensor
     number: Tensor
 
-    @classmethod
-    def of_runs(cls, measurements: Tensor, lengths: Tensor) -> "Pieces":
-        """Whole tracks ``(runs, tracks, time, dimensions)`` in steps of 1, with a group for each run."""
-        runs, tracks = lengths.shape
-        index, flat = torch.arange(runs * tracks, device=lengths.device), measurements.flatten(0, 1)
-        return cls(flat, torch.ones_like(flat[..., 0]), lengths.flatten(), index, index // tracks, index % tracks)
-
     def select(self, chosen: Tensor) -> "Pieces":
         return tree_map(lambda leaf: leaf[chosen], self)
 
@@ -63,6 +57,16 @@ class Pieces(NamedTuple):
             batch = self.select(chosen)
             yield chosen, batch._replace(measurements=batch.measurements[:, :length], dt=batch.dt[:, :length])
             start += len(chosen)
+
+    def draws(self, seeds: Sequence[int], count: int) -> Tensor:
+        """Standard normal draws ``(dimensions, count, time, pieces)``. They depend on a piece's number and its
+        group's seed alone, and so are alike in any batch or process."""
+        _, length, size = self.measurements.shape
+        draws = np.zeros((len(self.lengths), length, size, count))
+        keys = zip(self.group.tolist(), self.number.tolist(), self.lengths.tolist(), strict=True)
+        for own, (group, number, rows) in zip(draws, keys, strict=True):
+            np.random.default_rng([seeds[group], number]).standard_normal(out=own[:rows])
+        return torch.from_numpy(draws).permute(2, 3, 1, 0).contiguous().to(self.dt)
 
     def moves(self, groups: int) -> Tensor:
         """The number of measurements after the pieces' first ones, ``(groups,)``."""
@@ -93,6 +97,10 @@ class Timeline:
         self.position[self.slots] = position
         self.last, run = self.first.roll(-1), self.first.cumsum(0) - 1
         self._run_start, self._run_end = self.slots[self.first][run], self.slots[self.last][run]
+
+    def run_moves(self) -> Tensor:
+        """The frames from the first row of each run to its last, ``(runs,)``."""
+        return (self._run_end - self._run_start)[self.first]
 
     def cut(self, longest: int, margin: int = 0) -> tuple[Pieces, Tensor, Tensor]:
         """Cut the runs into equal pieces of about ``longest`` moves at most, which share their end rows.

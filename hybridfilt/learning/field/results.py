@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from hybridfilt.core.settings import Values
+from hybridfilt.learning.field.attraction import SIGNIFICANT, Attraction
+from hybridfilt.learning.field.effects import Interval
 from hybridfilt.models.field import SplineField
 
 
@@ -16,7 +18,8 @@ class FieldFit:
     *Rows* are ``(rows,)`` for `Tracks` and ``(tracks, time)`` for padded positions. The dimensions are the ``axes``.
 
     Attributes:
-        field: the potential. Its gradient is an acceleration, and its mean over the measured positions is 0.
+        field: the potential. Its gradient is an acceleration, and its mean over the measured positions is 0,
+            unless its splines fall to zero outside their grid.
         covariance: ``(splines, splines)``, of the flattened coefficients.
         p_value: of the hypothesis that there is no field.
         held_out_gain: the log-likelihood per step of tracks left out of the fit, over the same modes with no field.
@@ -25,7 +28,7 @@ class FieldFit:
         transitions: ``(modes, modes)``, the probability of going from one mode to another in one frame.
         transitions_std: their standard errors.
         frame: the median time between rows.
-        damping: ``(modes,)``, per unit of time.
+        damping: ``(modes,)``, per unit of time. It and ``noise`` are NaN for a mode with a motion of its own.
         noise: ``(modes, dimensions)``, the intensity of the random acceleration. x and y share theirs.
         sensor_noise: ``(dimensions,)``, the variance of a measured position.
         mean: ``(*rows, 2 * dimensions)``, the smoothed position, and the velocity on the way to it.
@@ -34,6 +37,9 @@ class FieldFit:
         visited: ``(points, dimensions)``, the measured positions that the field rests on.
         em_history: ``(iterations,)``, the log-likelihood per step before each iteration of EM.
         refinement_history: ``(iterations,)``, the same during the refinement.
+        attraction: the source or the direction of the pull, and its size: what `find_source` returns.
+        responding: the share of the measured rows that are in a responsive mode, with its 95% interval. If no field
+            is detected, there is nothing to respond to, and it only tells modes of different speeds apart.
     """
 
     field: SplineField
@@ -54,14 +60,16 @@ class FieldFit:
     visited: Tensor
     em_history: Tensor
     refinement_history: Tensor
+    attraction: Attraction | None = None
+    responding: Interval | None = None
 
     def __repr__(self) -> str:
         return f"FieldFit(p_value={self.p_value:.3g}, held_out_gain={self.held_out_gain:.3g}, modes={self.modes})"
 
     @property
     def detected(self) -> bool:
-        """Whether a field is significant at the 5% level."""
-        return self.p_value <= 0.05
+        """Whether there is a field: see `Attraction.detected`."""
+        return self.p_value <= SIGNIFICANT if self.attraction is None else self.attraction.detected
 
     def known(self, position: Values) -> Tensor:
         """``(...)``: whether a track passed within half a spline's spacing of ``position`` ``(..., dimensions)``."""

@@ -38,17 +38,25 @@ class Smoothness:
     def choose(self, coefficients: Tensor, statistics: Statistics, penalty: Tensor) -> Tensor:
         """The next penalty ``(groups, splines, splines)``, after the current one.
 
-        Strength and length are averaged, as logarithms, under their marginal likelihood in the E-step's regression.
-        The data count for less as far as whole tracks disagree more than their steps would explain.
+        It is the most likely one in the E-step's regression, where the data count for less as far as whole tracks
+        disagree more than their steps would explain.
         """
-        information, whitening = statistics.information, self._whitening
-        excess = overdispersion(information, statistics.scatter, penalty).view(-1, 1, 1, 1)
-        pull = statistics.score.unsqueeze(-1) + information @ coefficients.unsqueeze(-1)
+        information = statistics.information
+        excess = overdispersion(information, statistics.scatter, penalty)
+        pull = statistics.score + (information @ coefficients.unsqueeze(-1)).squeeze(-1)
+        return excess[:, None, None] * self.most_likely(information / excess[:, None, None], pull / excess[:, None])
+
+    def most_likely(self, information: Tensor, pull: Tensor) -> Tensor:
+        """The penalty ``(groups, splines, splines)`` for the log-likelihood ``θᵀ pull - θᵀ information θ / 2``.
+
+        Strength and length are averaged, as logarithms, under their marginal likelihood.
+        """
+        whitening, pull = self._whitening, pull.unsqueeze(-1)
         sizes, shapes = torch.linalg.eigh(whitening @ information.unsqueeze(1) @ whitening.mT)
         signal, sizes = shapes.mT @ (whitening @ pull.unsqueeze(1)), sizes.clamp_min(0).unsqueeze(-1)
         decades = torch.linspace(*_DECADES, 65, dtype=sizes.dtype, device=sizes.device)
         strengths = sizes.amax(2, keepdim=True).clamp_min(1e-9) * 10**decades
-        evidence = (signal.square() / (excess * (sizes + strengths)) - (sizes / strengths).log1p()).sum(2) / 2
+        evidence = (signal.square() / (sizes + strengths) - (sizes / strengths).log1p()).sum(2) / 2
         weights = evidence.flatten(1).softmax(1).view_as(evidence)  # (groups, lengths, strengths)
         choices = (strengths.squeeze(2), self._lengths[:, None])
         strength, length = ((weights * value.log()).sum((1, 2), keepdim=True).exp() for value in choices)

@@ -21,6 +21,7 @@ class Survey:
     Attributes:
         filled: For padded input, ``(tracks, time)``: which of its cells are rows. None for `Tracks`.
         axes: The coordinates along which something moves.
+        pools: For each axis, the number of the pool with which it shares its noise levels: z has its own.
         corner: ``(axes,)``, the caller's position of our origin.
         length: The root-mean-square step along one axis, in the caller's units.
         frame: The median time between rows, in the caller's units.
@@ -30,7 +31,7 @@ class Survey:
         row_slots: ``(rows,)``, each row's slot in the timeline, or -1 for an unmeasured row outside all runs.
     """
 
-    def __init__(self, tracks: Any, dt: Values) -> None:
+    def __init__(self, tracks: Any, dt: Values, stacklevel: int = 4) -> None:
         position, time, lengths, self.filled = _rows(tracks, dt)
         track = torch.arange(len(lengths)).repeat_interleave(lengths)
         measured = position.isfinite()[:, position.isfinite().any(0)].all(1) & position.isfinite().any()
@@ -44,12 +45,13 @@ class Survey:
         self.frame = float(gaps.median())
         times = (times - times.min()) / self.frame
         timeline = Timeline(points, times, owners, torch.zeros_like(owners, dtype=torch.bool))
-        timeline = Timeline(points, times, owners, _jumps(_steps(points, times), timeline.first))
+        timeline = Timeline(points, times, owners, _jumps(_steps(points, times), timeline.first, stacklevel + 1))
         steps = _steps(points, times)[~timeline.first]
         reach = steps.abs().amax(0)
         self.axes = tuple((reach > (1e-9 * reach.max()).clamp_min(1e-14 * points.abs().max())).nonzero()[:, 0].tolist())
         if not self.axes:
             raise InputError("the cells never move, so they show no field; check which columns hold the position")
+        self.pools = tuple(int(axis == 2 and len(self.axes) > 1) for axis in self.axes)
         self.length = float(steps[:, self.axes].square().mean().sqrt())
         points, linked = points[:, self.axes], ~(timeline.first & timeline.last)
         self.corner, self.steps = points[linked].amin(0), steps[:, self.axes] / self.length
@@ -58,11 +60,11 @@ class Survey:
         self._check_motion(points)
         self.row_slots = self._row_slots(measured, time)
         if partial := int((position.isfinite().any(1) & ~measured).sum()):
-            warnings.warn(f"{partial} of the rows lack a coordinate, and were taken as missing", stacklevel=4)
+            warnings.warn(f"{partial} of the rows lack a coordinate, and were taken as missing", stacklevel=stacklevel)
         if (long := int((gaps > (LONGEST_GAP + 0.51) * self.frame).sum())) > 0.05 * len(gaps):
             warnings.warn(
                 f"{long} of the steps last over {LONGEST_GAP} times the usual {self.frame:g}, and were not used",
-                stacklevel=4,
+                stacklevel=stacklevel,
             )
 
     def _check_motion(self, points: Tensor) -> None:
@@ -94,6 +96,10 @@ class Survey:
         return torch.where(measured, line.slots[before], torch.where(inside, between, -1))
 
 
+def seed_from(generator: torch.Generator | None) -> int:
+    return 0 if generator is None else int(torch.randint(2**31, (), generator=generator))
+
+
 def _rows(tracks: Any, dt: Values) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
     """Positions ``(rows, dimensions)``, times, the tracks' lengths, and the mask of padded input."""
     if all(hasattr(tracks, name) for name in ("position", "time", "lengths")):
@@ -116,7 +122,7 @@ def _steps(points: Tensor, frames: Tensor) -> Tensor:
     return points.diff(dim=0, prepend=points[:1]) / gaps.sqrt()[:, None]
 
 
-def _jumps(steps: Tensor, first: Tensor) -> Tensor:
+def _jumps(steps: Tensor, first: Tensor, stacklevel: int) -> Tensor:
     sizes = steps.norm(dim=1).masked_fill(first, 0.0)
     moved = sizes[sizes > 0]
     if not len(moved):
@@ -126,6 +132,6 @@ def _jumps(steps: Tensor, first: Tensor) -> Tensor:
         warnings.warn(
             f"{int(jumps.sum())} of the steps are over {_JUMP:g} times longer than 99% of them, and were taken for "
             "errors of tracking: their tracks start afresh there",
-            stacklevel=5,
+            stacklevel=stacklevel,
         )
     return jumps

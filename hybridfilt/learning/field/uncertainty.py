@@ -15,14 +15,24 @@ from hybridfilt.learning.field.smoothness import overdispersion
 
 _SHAPES = 16  # how many of the field's best-known shapes have their curvature measured
 _MOVES = 20_000  # about the most moves that it is measured on
+_LONG_RUN = 1024  # frames
 _NUDGE = 0.05  # the step of the differences, in standard errors
 
 
 class Errors(NamedTuple):
-    """The ``covariance`` ``(groups, splines, splines)`` of the coefficients, and every parameter's ``std``."""
+    """How well the parameters of each group are known.
+
+    Attributes:
+        covariance: ``(groups, splines, splines)``, of the coefficients.
+        std: of every parameter.
+        responding_std: ``(groups,)``, of the share of time that the chain spends in responsive modes in the long run.
+        inverse_curvature: ``(groups, size, size)``, over all `Coordinates`, and not widened.
+    """
 
     covariance: Tensor
     std: Parameters
+    responding_std: Tensor
+    inverse_curvature: Tensor
 
 
 def standard_errors(
@@ -60,9 +70,10 @@ def standard_errors(
             excess = overdispersion(*(matrix[:, block, block] for matrix in (curvature, scatter, prior)))
             widths[:, block] = excess.sqrt().unsqueeze(1)
     factor = torch.linalg.inv(torch.linalg.cholesky(steadied(curvature + prior))).mT
-    factor = (basis * widths.unsqueeze(1)) @ factor
-    covariance = factor @ factor.mT
-    return Errors(covariance[:, :splines, :splines], _spread(coordinates, vector, parameters, covariance))
+    narrow, wide = basis @ factor, (basis * widths.unsqueeze(1)) @ factor
+    covariance = wide @ wide.mT
+    std, responding_std = _spread(structure, vector, parameters, covariance)
+    return Errors(covariance[:, :splines, :splines], std, responding_std, narrow @ narrow.mT)
 
 
 def _curvature_along(
@@ -80,20 +91,23 @@ def _curvature_along(
     return (gradients[:, :1] - gradients[:, 1:]).mT / (_NUDGE * share[:, None, None])
 
 
-def _spread(coordinates: Coordinates, vector: Tensor, held: Parameters, covariance: Tensor) -> Parameters:
-    """The delta method."""
+def _spread(structure: Structure, vector: Tensor, held: Parameters, covariance: Tensor) -> tuple[Parameters, Tensor]:
+    """The delta method, for the parameters and for the share of time in responsive modes."""
+    coordinates = Coordinates(structure)
     splines = coordinates.splines
 
     def levels(others: Tensor) -> tuple[Tensor, ...]:
-        return tuple(leaf.sum(0) for leaf in coordinates.unpack(torch.cat([vector[:, :splines], others], 1), held)[1:])
+        own = coordinates.unpack(torch.cat([vector[:, :splines], others], 1), held)
+        long_run = torch.linalg.matrix_power(own.transitions, _LONG_RUN).mean(1)
+        return tuple(leaf.sum(0) for leaf in (*own[1:], long_run @ long_run.new_tensor(structure.responsive)))
 
     def std(jacobian: Tensor) -> Tensor:
         jacobian = jacobian.movedim(-2, 0)
-        rows = jacobian.flatten(1, -2)
+        rows = jacobian.reshape(len(jacobian), -1, jacobian.shape[-1])
         return ((rows @ covariance[:, splines:, splines:]) * rows).sum(-1).sqrt().view(jacobian.shape[:-1])
 
     spread = covariance.diagonal(0, 1, 2)[:, :splines].sqrt()
     if vector.shape[1] == splines:
-        return tree_map(torch.zeros_like, held)._replace(coefficients=spread)
-    jacobians = torch.autograd.functional.jacobian(levels, vector[:, splines:])
-    return Parameters(spread, *map(std, jacobians))
+        return tree_map(torch.zeros_like, held)._replace(coefficients=spread), vector.new_zeros(len(vector))
+    *others, responding = map(std, torch.autograd.functional.jacobian(levels, vector[:, splines:]))
+    return Parameters(spread, *others), responding

@@ -3,15 +3,17 @@ from dataclasses import replace
 import pytest
 import torch
 
-from hybridfilt.data.scenarios.field import paper_agents, simulate_agents
-from hybridfilt.experiments.studies.field.methods import Estimators
+from hybridfilt.data.scenarios.field import simulate_agents
+from hybridfilt.learning.field.bias import _simulated
 from hybridfilt.learning.field.coordinates import Coordinates
 from hybridfilt.learning.field.expectation import expect, seeded_sampler
 from hybridfilt.learning.field.likelihood import refine
 from hybridfilt.learning.field.maximization import maximize
+from hybridfilt.learning.field.motions import Units
 from hybridfilt.learning.field.parameters import LEVELS, Parameters, Range, Structure
 from hybridfilt.learning.field.pieces import Pieces
 from hybridfilt.learning.field.uncertainty import standard_errors
+from hybridfilt.models.dynamics.base import FunctionDynamics
 from hybridfilt.models.dynamics.field import EulerMotion, FieldDynamics
 from hybridfilt.models.field import SplineField
 
@@ -29,7 +31,8 @@ def problem(responsive=(True,), tracks=60, steps=12, splines=6):
     values = (torch.eye(modes).tolist(), [1.0] + [0.0] * (modes - 1), [0.4] * modes, [[0.5]] * modes, [0.1])
     truth = Parameters(field.coefficients[None], *(tensor([value]) for value in values))
     ranges = {name: Range(getattr(truth, name)[0] / 50, getattr(truth, name)[0] * 2.5) for name in LEVELS}
-    pieces = Pieces.of_runs(agents.measurements[None], agents.lengths[None])
+    index = torch.arange(tracks)
+    pieces = Pieces(agents.measurements, torch.ones(tracks, steps).double(), agents.lengths, index, 0 * index, index)
     return Structure(field, responsive, (0,), ranges), truth, pieces
 
 
@@ -114,10 +117,47 @@ def test_refinement_finds_the_maximum_and_its_curvature():
     assert abs(found.damping - 0.4) < 3 * errors.std.damping < 0.1
 
 
-def test_a_batch_of_runs_equals_each_alone():
-    runs = [paper_agents(torch.Generator().manual_seed(seed), 40, 8) for seed in range(2)]
-    measurements, _, lengths = map(torch.stack, zip(*runs, strict=True))
-    both = Estimators(measurements, lengths).em(2, seeded_sampler([5, 6], 3))
-    second = Estimators(measurements[1:], lengths[1:]).em(2, seeded_sampler([6], 3))
-    for name in ("coefficients", "transitions", "responsive"):
-        torch.testing.assert_close(both[name][1:], second[name], rtol=1e-8, atol=1e-8)
+def own_motion(structure, motion):
+    """The same problem under ``motion``, which is in units of other sizes."""
+    return replace(structure, motions={0: motion}, units=Units(tensor([7.0]), 3.0, 2.0))
+
+
+@pytest.mark.parametrize("samples", [0, 3])
+def test_an_own_motion_equals_the_same_one_built_in(samples):
+    structure, truth, pieces = problem(tracks=10, steps=5)
+    pieces.dt[::2, 2] = 0.5
+    own = own_motion(structure, EulerMotion(1, 0.5 * 3.0**2 / 2.0**3, 0.4 / 2.0))
+    sampler = seeded_sampler([0], samples) if samples else None
+    expected, found = (expect(each, truth, pieces, sampler) for each in (structure, own))
+    for name in ("log_likelihood", "score", "information"):
+        torch.testing.assert_close(getattr(found, name), getattr(expected, name))
+
+
+def test_a_nonlinear_motion_with_full_noise_gives_the_gradient_of_the_likelihood():
+    """Fisher's identity is exact for a linear motion only, so this one is nearly so."""
+
+    def drag(state, dt):
+        position, velocity = state[..., :1], state[..., 1:]
+        return torch.cat([position + dt * velocity, velocity - dt * (0.2 * velocity + 0.02 * velocity.tanh())], -1)
+
+    structure, truth, pieces = problem(tracks=30, steps=6)
+    structure = own_motion(structure, FunctionDynamics(drag, ["x", "vx"], [[2.0, 0.5], [0.5, 1.0]]))
+    free = truth._replace(coefficients=(0.1 * truth.coefficients).requires_grad_())
+    structure.bank(free, pieces)(pieces.measurements[:, 1:]).log_likelihood.sum().backward()
+    with torch.no_grad():
+        score = expect(structure, free, pieces, seeded_sampler([0], 200)).score
+    assert (score - free.coefficients.grad).norm() < 0.02 * score.norm()
+
+
+def test_tracks_simulated_for_the_bias_have_the_models_moments():
+    structure, truth, pieces = problem((False, False), tracks=6000, steps=3)
+    truth = truth._replace(
+        transitions=tensor([[[0.7, 0.3], [0.1, 0.9]]]), damping=tensor([[1.0, 1.0]]), noise=tensor([[[1.0], [9.0]]])
+    )
+    pieces.measurements[0, 1] = torch.nan
+    steps = _simulated(structure, truth, pieces, pieces.draws([0], 4)).diff(dim=1)[..., 0]
+    assert steps.isnan().sum() == 2
+    loud = tensor([0.3, 0.7 * 0.3 + 0.3 * 0.9])
+    torch.testing.assert_close(
+        steps[1:].square().mean(0), 1 + 8 * loud + 2 * 0.1, rtol=0, atol=0.5
+    )  # 4 standard errors

@@ -30,6 +30,9 @@ def test_units_origin_absent_frames_and_a_constant_z_change_nothing():
     close(other.force_std(other.visited) * 3600e3, one.force_std(one.visited))
     close((other.mean[..., :2] - 500) * 1e3, one.mean[:, rows, :2])
     close(other.mean[..., 2:] * 60e3, one.mean[:, rows, 2:])
+    close((other.attraction.source - 500) * 1e3, one.attraction.source)
+    assert other.attraction.source_radius * 1e3 == pytest.approx(one.attraction.source_radius, rel=1e-4)
+    assert [60e3 * end for end in other.attraction.drift_speed] == pytest.approx(one.attraction.drift_speed, rel=1e-4)
     close(other.mode_probabilities, one.mode_probabilities[:, rows])
     close((other.damping * 60, other.noise * 60**3 * 1e6), (one.damping, one.noise))
     assert one.mean[positions[:, 5, 0].isfinite(), 4].isfinite().all()
@@ -43,6 +46,15 @@ def test_given_levels_are_frozen_and_the_others_learned():
     assert 1 < fit.noise[0] < 100
 
 
+def test_an_own_motion_stands_beside_a_learned_one():
+    motion = hf.DampedMotion(1, torch.nn.Parameter(torch.tensor(2.0)), 0.4)  # the truth
+    fit = hf.fit_field(cells(), motions=[motion, None], noise=0.1, refine=False, **TWO)
+    assert torch.cat([fit.damping[:1], fit.noise[0], fit.transitions_std[0]]).isnan().all()
+    assert (fit.noise[1].item(), len(fit.em_history), len(fit.refinement_history)) == (0.1, 4, 0)
+    assert fit.field.gradient([100.0]).item() == pytest.approx(2.0, rel=0.4)
+    assert motion.noise.requires_grad
+
+
 def test_everything_but_the_field_may_be_known():
     known = {"damping": 0.4, "noise": 2.0, "sensor_noise": 0.1, "transitions": 0.9}
     assert hf.fit_field(cells(), **known, **TWO).held_out_gain > 0
@@ -54,7 +66,7 @@ def test_a_field_in_three_dimensions_survives_a_wild_point_and_repeated_times():
     with pytest.warns(UserWarning, match="2 of the steps"):
         fit = hf.fit_field(positions, dt=dt, modes=["responsive"], resolution=2, iterations=3)
     cosines = torch.cosine_similarity(fit.field.gradient(fit.visited), wound_field(2.0, 3).gradient(fit.visited))
-    assert fit.detected
+    assert (fit.attraction.source - torch.tensor([260, 150, 150])).norm() < fit.attraction.source_radius
     assert cosines.mean() > 0.8
     assert fit.known(torch.stack([fit.visited[0], positions[0, 3]])).tolist() == [True, False]
     assert fit.mode_probabilities[positions[..., 0].isfinite()].isfinite().all()
@@ -80,6 +92,13 @@ def still(jitter):
         (cells, {"damping": [0.1, 0.2]}, "list of 3"),
         (cells, {"damping": 2.0}, "at most 1"),
         (cells, {"transitions": [[1.0]]}, "for 1 modes"),
+        (cells, {"motions": [None]}, "list of 3"),
+        (cells, {"motions": ["fast", None, None]}, "is a Dynamics or None"),
+        (cells, {"motions": [hf.ConstantVelocity(2, 1.0), None, None]}, "must be x, vx"),
+        (cells, {"motions": [hf.ConstantVelocity(1, 1.0), None, None], "noise": [1, 1, 0.1]}, "has its noise there"),
+        (cells, {"splines": wound_field()}, "in 1 dimensions"),
+        (cells, {"splines": wound_field(1.0, 1), "resolution": 4}, "only one"),
+        (cells, {"splines": hf.SplineField([0.0, 0.0], [9000.0], 1.0)}, "no track passes"),
         (cells, {"resolution": 10**6}, "too many splines"),
     ],
 )

@@ -1,66 +1,75 @@
-"""``experiment=field``: the field that draws tracked cells, and each cell's modes."""
+"""``experiment=field``: the field that draws tracked cells, its source, and each cell's modes."""
 
-import torch
+from collections.abc import Mapping
+from typing import Any
+
 from omegaconf import DictConfig
-from torch import Tensor
 
 from hybridfilt import native
 from hybridfilt.core.errors import InputError, unknown
-from hybridfilt.data.scenarios.field import wound_cells
 from hybridfilt.experiments.job import Context, Outcome
+from hybridfilt.experiments.jobs.field import comparison, outputs
+from hybridfilt.experiments.jobs.field.conditions import Conditions, joined, read_conditions
 from hybridfilt.experiments.jobs.field.epochs import run_epochs
+from hybridfilt.experiments.jobs.field.finding import Finding
 from hybridfilt.experiments.jobs.field.maps import FieldMap
-from hybridfilt.experiments.jobs.field.sections import answer, sections
+from hybridfilt.experiments.jobs.field.pictures import backdrops
+from hybridfilt.experiments.jobs.field.sections import sections
+from hybridfilt.experiments.jobs.field.wording import answer
 from hybridfilt.experiments.settings import in_range, plain
-from hybridfilt.learning.field.fit import FieldLearner, Processes
-from hybridfilt.learning.field.results import FieldFit
-from hybridfilt.storage import save
+from hybridfilt.learning.field.learner import FieldLearner, Processes
 
 _OPTIONS = ("modes", "damping", "noise", "sensor_noise", "transitions", "resolution", "samples")
 
 
-@native.own_ledger(long_run=True)
 def run(config: DictConfig, context: Context) -> Outcome:
-    iterations = in_range(config, "method.iterations", 1, whole=True)
-    options = {key: value for key, value in plain(config.method).items() if key != "iterations"}
+    in_range(config, "method.iterations", 1, whole=True)
+    keys = ("data", "method", "conditions", "background", "pixel_size", "y_direction")
+    return find_fields(context, **{key: plain(config[key]) for key in keys})
+
+
+@native.own_ledger(long_run=True)
+def find_fields(
+    context: Context,
+    *,
+    data: Mapping[str, Any],
+    method: Mapping[str, Any],
+    conditions: Conditions = None,
+    background: str | Mapping[str, str] | None = None,
+    pixel_size: float | None = None,
+    y_direction: str | None = None,
+) -> Outcome:
+    """The job. The arguments are the keys of the same names, which conf/experiment/field.yaml explains."""
+    options = {key: value for key, value in method.items() if key != "iterations"}
     if strangers := [key for key in options if key not in _OPTIONS]:
         raise InputError(unknown("key of method", strangers[0], [*_OPTIONS, "iterations"]))
-    if (tracks := context.tracks) is None:
-        context.say("No file was given, so these are simulated cells, drawn towards (260, 150) µm.")
-        tracks = wound_cells(context.new_generator("cells"))[0]
-    learner = FieldLearner(
-        tracks,
-        **options,
-        generator=context.generator,
-        device=context.device,
-        processes=Processes(context.rank, context.world_size, context.sum),
-    )
-    fit = learner.finish(run_epochs(learner, iterations, context), context.progress)
-    field_map = FieldMap(fit, context.new_generator("peak"))
-    metrics = {"detected": int(fit.detected), "p_value": fit.p_value, "held_out_gain": fit.held_out_gain}
-    metrics |= {f"peak_{axis}": float(value) for axis, value in zip(field_map.axes, field_map.peak, strict=True)}
+    groups = read_conditions(conditions, data, context)
+    behind = backdrops(groups, background, pixel_size, y_direction)
+    processes, learners = Processes(context.rank, context.world_size, context.sum), {}
+    for name, tracks in groups.items():  # all are checked before any is fitted
+        try:
+            learners[name] = FieldLearner(
+                tracks, **options, generator=context.generator, device=context.device, processes=processes
+            )
+        except InputError as error:
+            raise error if conditions is None else InputError(f"In the condition {name}: {error}") from None
+    findings = {}
+    for number, (name, learner) in enumerate(learners.items(), 1):
+        state = run_epochs(learner, method["iterations"], context, "em" if conditions is None else f"em_{number}")
+        fit = learner.finish(state, context.progress)
+        findings[name] = Finding(groups[name], fit, FieldMap(fit, context.new_generator("peak")), behind[name])
+
+    first, several = next(iter(findings)), conditions is not None
     return Outcome(
-        answer=answer(fit, field_map, tracks),
-        metrics={"field": metrics},
-        sections=sections(fit, field_map, tracks),
-        states=_states(fit, field_map.axes),
-        tracks=tracks,
-        files={"model.safetensors": lambda path: save(fit.field, path), "field.csv": field_map.write},
-        series={"refinement/log_likelihood": fit.refinement_history},
-        objective="-field.held_out_gain",
-    )
-
-
-def _states(fit: FieldFit, axes: list[str]) -> dict[str, Tensor]:
-    names, position = [*axes, *(f"v{axis}" for axis in axes)], fit.mean[:, : len(axes)]
-    parts = position.split(50_000)
-    return {
-        **dict(zip(names, fit.mean.T, strict=True)),
-        **{f"std_{name}": column for name, column in zip(names, fit.std.T, strict=True)},
-        **{f"p_{mode}": column for mode, column in zip(fit.modes, fit.mode_probabilities.T, strict=True)},
-        "potential": torch.cat([fit.field(part) for part in parts]),
-        **{
-            f"force_{axis}": column
-            for axis, column in zip(axes, torch.cat([fit.field.gradient(part) for part in parts]).T, strict=True)
+        answer=comparison.answer(findings) if several else answer(findings[first]),
+        metrics={name: outputs.metrics(finding) for name, finding in findings.items()},
+        sections=comparison.sections(findings) if several else sections(findings[first]),
+        states=outputs.states(list(findings.values())),
+        tracks=joined(groups) if several else groups[first],
+        files=outputs.files(findings, several),
+        series={
+            f"refinement{f'_{number}' * several}/log_likelihood": finding.fit.refinement_history
+            for number, finding in enumerate(findings.values(), 1)
         },
-    }
+        objective=f"-{first}.held_out_gain",
+    )

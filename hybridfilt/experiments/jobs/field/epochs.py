@@ -9,20 +9,20 @@ from torch.utils.data import DataLoader
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.layout import tree_leaves, tree_map
 from hybridfilt.experiments.job import Context
-from hybridfilt.learning.field.fit import FieldLearner, Iterate
+from hybridfilt.learning.field.learner import FieldLearner, Iterate
 
 
 class _EM(LightningModule):
-    def __init__(self, learner: FieldLearner) -> None:
+    def __init__(self, learner: FieldLearner, stage: str) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.learner, self.state = learner, learner.start
+        self.learner, self.state, self.stage = learner, learner.start, stage
         self.unused = torch.nn.Parameter(torch.zeros(()))  # DistributedDataParallel refuses a module without one
 
     def training_step(self, batch: Any) -> None:
         if not self.state.settled:  # a resumed run may be
             self.state = self.learner.iterate(self.state)
-            self.log("em/log_likelihood", self.state.history[-1].max(), prog_bar=True)
+            self.log(f"{self.stage}/log_likelihood", self.state.history[-1].max(), prog_bar=True)
         self.trainer.should_stop = self.state.settled
 
     def configure_optimizers(self) -> None:
@@ -36,9 +36,9 @@ class _EM(LightningModule):
         self.state = tree_map(lambda leaf: next(saved).to(leaf.device), self.state)
 
 
-def run_epochs(learner: FieldLearner, iterations: int, context: Context) -> Iterate:
+def run_epochs(learner: FieldLearner, iterations: int, context: Context, stage: str) -> Iterate:
     """Iterate until EM settles. Each process sees one empty batch, since the learner holds its share of the tracks."""
-    trainer, module = context.trainer("em", max_epochs=iterations, use_distributed_sampler=False), _EM(learner)
+    trainer, module = context.trainer(stage, max_epochs=iterations, use_distributed_sampler=False), _EM(learner, stage)
     if trainer.gradient_clip_val:
         raise InputError("EM takes no gradient steps; leave trainer.gradient_clip_val out.")
     trainer.fit(module, DataLoader([0], generator=torch.Generator()))  # type: ignore[arg-type]

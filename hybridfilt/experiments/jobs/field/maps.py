@@ -25,8 +25,6 @@ class FieldMap:
             are ``(*lattice, dimensions)``.
         peak: ``(dimensions,)``, the highest known place.
         peak_draws: ``(draws, dimensions)``, the peaks of fields drawn from the fit's uncertainty.
-        peak_radius: The distance from the peak that holds 95% of them.
-        rises_outward: Whether the peak lies at the edge of what is known.
     """
 
     def __init__(self, fit: FieldFit, generator: torch.Generator) -> None:
@@ -44,10 +42,7 @@ class FieldMap:
         near = near + points[field(points).argmax()]
         near = near[fit.known(near)].clamp(low, high)
         self.peak = near[field(near).argmax()]
-        uphill = self.peak + step * field.gradient(self.peak) / field.gradient(self.peak).norm()
-        self.rises_outward = bool(field(uphill) > field(self.peak))
         self.peak_draws = points[_drawn_potentials(fit, points, generator).argmax(0)]
-        self.peak_radius = max(step, float((self.peak_draws - self.peak).norm(dim=1).quantile(0.95)))
 
     def _spread(self, values: Tensor) -> Tensor:
         result = values.new_full((*self.known.shape, *values.shape[1:]), torch.nan)

@@ -1,47 +1,61 @@
 """What the report says of a fitted field."""
 
-import math
+from collections.abc import Mapping
 
 import torch
-from torch import Tensor
 
 from hybridfilt.data import Tracks
-from hybridfilt.experiments.jobs.field import figures
-from hybridfilt.experiments.jobs.field.maps import FieldMap
+from hybridfilt.experiments.jobs.field import figures, wording
+from hybridfilt.experiments.jobs.field.finding import Finding
 from hybridfilt.experiments.report.page import Plot, Section, Table
 from hybridfilt.learning.field.results import FieldFit
 
-_ALIGNED = 0.8  # the length of the mean force over the mean length, from which a field is called a drift
+DISTANCE_CAPTION = "The mean speed towards the source, in rings with equally many steps, with 95% intervals."
+_SHAPES = {"direction": "a uniform drift", "source": "a pull towards one source", "irregular": "a free spline"}
 
 
-def answer(fit: FieldFit, field_map: FieldMap, tracks: Tracks) -> str:
-    evidence = "p < 0.001" if fit.p_value < 0.001 else f"p = {fit.p_value:.2g}"
-    if not fit.detected:
-        return f"No field was detected ({evidence}): chance can explain where these {len(tracks):,} tracks went."
-    digits = max(0, 1 - math.floor(math.log10(field_map.peak_radius)))
-    suffix = f" {tracks.position_unit}".rstrip()
-    peak = f"({', '.join(f'{value:.{digits}f}' for value in field_map.peak.tolist())}){suffix}"
-    force = fit.field.gradient(fit.visited[:: 1 + len(fit.visited) // 20_000])
-    if field_map.rises_outward and force.mean(0).norm() > _ALIGNED * force.norm(dim=1).mean():
-        return f"A field draws the cells ({evidence}), mostly in one direction: {_direction(force.mean(0), field_map)}."
-    if field_map.rises_outward:
-        return f"A field draws the cells ({evidence}). It is highest at {peak}, the edge of where they went."
-    return (
-        f"A field draws the cells ({evidence}). It peaks within {field_map.peak_radius:.{digits}f}{suffix} of {peak}."
+def sections(finding: Finding) -> list[Section]:
+    field, *others = details(finding)
+    items: list[Table | Plot] = [summary_table({"these tracks": finding})]
+    if finding.attraction.source is not None:
+        items.append(Plot(figures.distance_figure({"": finding}), DISTANCE_CAPTION))
+    return [field, Section("How strong the pull is", *items), *others]
+
+
+def effect_labels(finding: Finding) -> dict[str, str]:
+    return {
+        "drift_speed": f"Drift speed ({finding.unit()})",
+        "forward_migration_index": "Forward migration index",
+        "responding": "Share of time responding",
+    }
+
+
+def summary_table(findings: Mapping[str, Finding]) -> Table:
+    """A column for each finding."""
+    each = list(findings.values())
+    rows = [
+        ["Tracks", *(f"{len(finding.tracks):,}" for finding in each)],
+        ["Test for a field", *(wording.p_value(finding.fit.p_value) for finding in each)],
+        ["Source or direction", *map(wording.place, each)],
+    ]
+    for key, label in effect_labels(each[0]).items():
+        rows.append([label, *(wording.with_interval(key, finding.effects[key]) for finding in each)])
+    caption = (
+        "95% intervals are in brackets. The drift speed is the mean speed towards the source, along the direction or "
+        "up the field, over all cells and all of the time. The forward migration index is a track's progress that way "
+        "over the length of its path, averaged over the tracks. With no field, both are along the tracks' mean "
+        "displacement, and the intervals allow for that choice."
     )
+    return Table(["", *findings], rows, caption)
 
 
-def _direction(force: Tensor, field_map: FieldMap) -> str:
-    shares = zip(field_map.axes, (force / force.norm()).tolist(), strict=True)
-    return " and ".join(f"{'+' if share > 0 else '−'}{axis}" for axis, share in shares if abs(share) > 0.38)
-
-
-def sections(fit: FieldFit, field_map: FieldMap, tracks: Tracks) -> list[Section]:
+def details(finding: Finding) -> list[Section]:
+    fit, field_map, tracks = finding.fit, finding.map, finding.tracks
     caption = "Arrows show the force on a responsive cell. Higher potential attracts."
     if len(fit.axes) == 1:
         caption = "Higher potential attracts."
     elif len(fit.axes) == 3:
-        height = float(field_map.lines[2][figures.shown_plane(fit, field_map)])
+        height = float(field_map.lines[2][figures.shown_plane(finding)])
         caption += f" This is the plane z = {height:.4g}, with all tracks seen from above; field.csv has every plane."
     notes = [] if fit.detected else ["No field was detected, so read this map as noise: it is the best guess only."]
     if fit.detected and fit.held_out_gain <= 0:
@@ -49,26 +63,27 @@ def sections(fit: FieldFit, field_map: FieldMap, tracks: Tracks) -> list[Section
     if still := [axis for axis in tracks.axes if axis not in field_map.axes]:
         notes.append(f"Nothing moves along {' or '.join(still)}, so the field is in {' and '.join(field_map.axes)}.")
     return [
-        Section("The field", *notes, Plot(figures.field_figure(fit, field_map, tracks), caption)),
+        Section("The field", *notes, Plot(figures.field_figure(finding), caption)),
         Section(
             "How sure it is",
             f"With no field, tracks would head for some place, or in some direction, this clearly with probability "
             f"{fit.p_value:.2g}. The test counts whole tracks, and allows for persistent motion, uneven density and "
             "the edges of the view. A drifting stage looks like a field, so register the images first.",
-            f"On tracks left out of the fit, the field changes the log-likelihood by {fit.held_out_gain:+.2g} a step, "
-            "against the same modes with no field. Above 0, it helps to predict cells that it has not seen.",
+            *_shapes(finding),
+            f"On tracks left out of the fit, the mapped field changes the log-likelihood by {fit.held_out_gain:+.2g} a "
+            "step, against the same modes with no field. Above 0, it helps to predict cells that it has not seen.",
             Plot(
-                figures.uncertainty_figure(fit, field_map, tracks),
-                f"95% of the fields that fit the tracks peak within {field_map.peak_radius:.3g} "
-                f"{tracks.position_unit or 'units'} of the marked peak.",
+                figures.uncertainty_figure(finding),
+                "How well the map is known. Its peak is only its highest point among the tracks, and no estimate of "
+                "the source.",
             ),
         ),
         Section(
             "What the cells do",
             "A responsive cell follows the field, a diffusing one wanders, and a stationary one rests."
             + ("" if fit.detected else " With no field, the first two differ only in speed and persistence."),
-            Plot(figures.modes_figure(fit, field_map, tracks), "Each step has the colour of its most probable mode."),
-            _modes(fit, tracks),
+            Plot(figures.modes_figure(finding), "Each step has the colour of its most probable mode."),
+            _modes(finding),
             _transitions(fit, tracks),
         ),
         Section(
@@ -78,11 +93,23 @@ def sections(fit: FieldFit, field_map: FieldMap, tracks: Tracks) -> list[Section
     ]
 
 
-def _modes(fit: FieldFit, tracks: Tracks) -> Table:
+def _shapes(finding: Finding) -> list[Table]:
+    found = finding.attraction
+    rows = [[_SHAPES[shape], gain, "yes" * (shape == found.shape)] for shape, gain in found.held_out_gains.items()]
+    caption = (
+        "How well each shape of field predicts tracks that it was not fitted to, as a log-likelihood over that with no "
+        "field. The better of the first two is reported, unless the spline is clearly better and points elsewhere. A "
+        "source too far off to be located is reported as a direction."
+    )
+    return [Table(["shape", "held-out gain", "reported"], rows, caption)] if rows else []
+
+
+def _modes(finding: Finding) -> Table:
+    fit, tracks = finding.fit, finding.tracks
     weights, size = fit.mode_probabilities.nan_to_num(), len(fit.axes)
     speeds = fit.mean[:, size:].norm(dim=1).nan_to_num() @ weights / weights.sum(0)
-    header = ["mode", "share of rows", f"mean speed ({figures.unit(tracks, '', '')})"]
-    header += [f"damping (1/{tracks.time_unit or 'time'})", f"noise ({figures.unit(tracks, '²', '³')})"]
+    header = ["mode", "share of rows", f"mean speed ({finding.unit()})"]
+    header += [f"damping (1/{tracks.time_unit or 'time'})", f"noise ({finding.unit('²', '³')})"]
     values = torch.stack([weights.sum(0) / weights.sum(), speeds, fit.damping, fit.noise[:, 0]], 1).tolist()
     error = f"{float(fit.sensor_noise[0].sqrt()):.2g} {tracks.position_unit}".rstrip()
     rows = [[name, *row] for name, row in zip(fit.modes, values, strict=True)]

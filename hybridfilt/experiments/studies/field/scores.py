@@ -40,7 +40,7 @@ def bias_and_std(coefficients: Tensor) -> tuple[Tensor, Tensor]:
 def scores(found: dict[str, Tensor], agents: Agents) -> dict[str, Tensor]:
     """The metrics of one method. ``agents`` has a leading axis of runs."""
     error, slope = gradient_errors(found["coefficients"])
-    stays, (bias, std) = found["transitions"].diagonal(0, 1, 2), bias_and_std(found["coefficients"])
+    stays, (bias, std) = found["stays"], bias_and_std(found["coefficients"])
     moves = agents.measurements[:, :, 1:, 0].isfinite()
     right = (found["responsive"] > 0.5) == (agents.modes == 0)
     metrics = {
@@ -53,9 +53,12 @@ def scores(found: dict[str, Tensor], agents: Agents) -> dict[str, Tensor]:
         "max_bias": bias.max(),
         "max_std": std.max(),
     }
-    if "coefficients_std" in found:
+    if found["coefficients_std"].isfinite().any():
         field = (found["coefficients"] - paper_field().coefficients.flatten()) / found["coefficients_std"]
-        switches = ((found["transitions"] - stays.new_tensor(TRANSITIONS)) / found["transitions_std"]).diagonal(0, 1, 2)
+        switches = (stays - stays.new_tensor(TRANSITIONS).diagonal()) / found["stays_std"]
         metrics["coverage"] = (torch.cat([field, switches], 1).abs() <= 1.96).double().mean()
         metrics["stay_coverage"] = (switches.abs() <= 1.96).double().mean()
+        seen, (_, low, high) = agents.measurements[..., 0].isfinite(), found["responding"].T
+        share = ((agents.modes == 0) & seen).sum((1, 2)) / seen.sum((1, 2))
+        metrics["responding_coverage"] = ((low <= share) & (share <= high)).double().mean()
     return metrics

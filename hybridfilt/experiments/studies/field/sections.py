@@ -1,6 +1,5 @@
 """The study's report: the paper's Table 1, and its Figures 2 to 4."""
 
-import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
@@ -32,7 +31,8 @@ def sections(found: Found, first: Agents) -> list[Section]:
             "The modes",
             Plot(_modes(found["mean_field"], first), "The first run over the true field: the paper's Figures 2 and 4."),
             Plot(
-                _switches(found["mean_field"], first), "Mean-field EM. Bands are 3 standard deviations over the runs."
+                _switches(found["likelihood"], first),
+                "By the likelihood: each run's estimates with their 95% intervals, around the dotted truth.",
             ),
         ),
     ]
@@ -90,12 +90,11 @@ def _modes(values: dict[str, Tensor], agents: Agents) -> Figure:
 
 
 def _switches(values: dict[str, Tensor], agents: Agents) -> Figure:
-    labels = [("Iteration", "Probability of staying"), ("Time (min)", "Probability of responding")]
+    labels = [("Run", "Probability of staying"), ("Time (min)", "Probability of responding")]
     figure, (left, right) = plots.panels(labels, columns=2)
     for mode, name in enumerate(("responsive", "diffusing")):
-        std, mean = map(plots.array, torch.std_mean(values["stays"][..., mode], 0, correction=0))
-        left.plot(mean, label=name)
-        left.fill_between(range(len(mean)), mean - 3 * std, mean + 3 * std, color=plots.PALETTE[mode], alpha=0.2)
+        stays, std = (plots.array(values[key][:, mode]) for key in ("stays", "stays_std"))
+        left.errorbar(range(len(stays)), stays, 1.96 * std, fmt=".", color=plots.PALETTE[mode], label=name)
         left.axhline(TRANSITIONS[mode][mode], color=plots.PALETTE[mode], linestyle=":")
     agent = int(agents.lengths.argmax())
     length = int(agents.lengths[agent])

@@ -1,0 +1,35 @@
+"""All that the report needs of one set of tracks."""
+
+from typing import NamedTuple
+
+from hybridfilt.data import Tracks
+from hybridfilt.experiments.jobs.field.maps import FieldMap
+from hybridfilt.experiments.jobs.field.pictures import Backdrop
+from hybridfilt.learning.field.attraction import Attraction
+from hybridfilt.learning.field.effects import Interval
+from hybridfilt.learning.field.results import FieldFit
+
+
+class Finding(NamedTuple):
+    tracks: Tracks
+    fit: FieldFit
+    map: FieldMap
+    backdrop: Backdrop
+
+    @property
+    def attraction(self) -> Attraction:
+        assert self.fit.attraction is not None
+        return self.fit.attraction
+
+    @property
+    def effects(self) -> dict[str, Interval | None]:
+        """By their names in metrics.json. With no field there is nothing to respond to."""
+        return {
+            "drift_speed": self.attraction.drift_speed,
+            "forward_migration_index": self.attraction.forward_migration_index,
+            "responding": self.fit.responding if self.fit.detected else None,
+        }
+
+    def unit(self, length: str = "", time: str = "") -> str:
+        """Such as ``µm²/s²``, from the powers as superscripts."""
+        return f"{self.tracks.position_unit or 'length'}{length}/{self.tracks.time_unit or 'time'}{time}"
