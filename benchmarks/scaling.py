@@ -10,7 +10,7 @@ import torch
 
 import hybridfilt as hf
 from benchmarks.cases.kalman import problem
-from hybridfilt.experiments.memory import peak_bytes
+from hybridfilt.core.memory import peak_bytes
 
 
 @torch.no_grad()

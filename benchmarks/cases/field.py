@@ -13,9 +13,9 @@ import torch
 from benchmarks.harness import OURS, Case, Entry
 from benchmarks.peers import jax64
 from hybridfilt.data.scenarios.field import Agents, paper_agents, paper_field
-from hybridfilt.experiments.studies.field.methods import empty_splines
-from hybridfilt.experiments.studies.field.scores import field_of, force_errors, map_points
 from hybridfilt.learning.field.fit import fit_field
+from hybridfilt.learning.field.study.methods import empty_splines
+from hybridfilt.learning.field.study.scores import field_of, force_errors, map_points
 
 RUNS = 3
 

@@ -12,8 +12,8 @@ import hybridfilt as hf
 from benchmarks import peers
 from benchmarks.cases.kalman import stepped
 from benchmarks.harness import OURS, Case, Entry, as_array, ours
+from hybridfilt.core.memory import peak_bytes
 from hybridfilt.data.scenarios import ar3, delayed_control
-from hybridfilt.experiments.memory import peak_bytes
 
 
 def dynamax_cubature(

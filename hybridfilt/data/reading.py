@@ -44,7 +44,7 @@ class Reading:
                 "kept in file order as further measurements of the same instant."
             )
         for reason, rows in self.dropped.items():
-            place = self.place + "s" * (len(rows) > 1)
+            place = f"{self.place}s" if len(rows) > 1 else self.place
             lines.append(f"Dropped {counted(len(rows), 'row')}: {reason} ({place} {ranges(rows)}).")
         if self.columns and not self.dropped:
             lines.append("No rows were dropped.")

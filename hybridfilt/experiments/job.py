@@ -14,8 +14,8 @@ A job is one function and one file. ``conf/experiment/drift.yaml`` makes ``hybri
     method:
       lags: 5                           # so that `-m experiment=drift method.lags=1,3,5` works
 
-A value on the command line must have the type of its default, so write ``1.0`` where fractions are allowed; a default
-of null accepts anything. :mod:`~hybridfilt.experiments.settings` has ``one_of`` and ``in_range`` for other checks. ::
+A value must have the type of its default, so write ``1.0`` where fractions are allowed; a default of null accepts
+anything. :mod:`~hybridfilt.experiments.settings` has ``one_of`` and ``in_range`` for other checks. ::
 
     def run(config: DictConfig, context: Context) -> Outcome:
         truth, measured = simulate(config.runs, context.generator)       # all runs, before they are shared out

@@ -11,15 +11,17 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ProgressBar, TQDMProgressBar
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from omegaconf import DictConfig
 
-from hybridfilt.core.errors import InputError
+from hybridfilt.core.errors import InputError, unknown
 from hybridfilt.experiments.cli import terminal
 from hybridfilt.experiments.cli.folder import FORMAT, replacing
 from hybridfilt.experiments.settings import plain
 from hybridfilt.experiments.users import make, make_all
 
 _DEFAULTS = {"enable_model_summary": False, "inference_mode": False, "log_every_n_steps": 1, "num_sanity_val_steps": 0}
+_STAGES = ("physics", "hybrid", "em")  # how the names of the jobs' stages begin
 _TAKEN_APART = ("logger", "callbacks", "precision")  # a job converts its own model, and keeps its sums in float64
 
 
@@ -62,7 +64,7 @@ def make_trainer(
 def _is_for(callback: Callback, stage: str) -> bool:
     """One that monitors ``STAGE/name`` runs in that stage alone."""
     named = (getattr(callback, "monitor", None) or "").rpartition("/")[0]
-    return named in ("", stage)
+    return named == stage or not named.startswith(_STAGES)
 
 
 def check_checkpoints(paths: Sequence[Path]) -> None:
@@ -80,7 +82,19 @@ class _ResumingTrainer(Trainer):
 
     def fit(self, *arguments: Any, **options: Any) -> None:
         checkpoint, self.resume_from = self.resume_from, None
-        super().fit(*arguments, **{"ckpt_path": checkpoint, "weights_only": True, **options})
+        try:
+            super().fit(*arguments, **{"ckpt_path": checkpoint, "weights_only": True, **options})
+        except (RuntimeError, MisconfigurationException) as error:
+            logged = list(self.callback_metrics)
+            for callback in self.callbacks:  # type: ignore[attr-defined]
+                if (
+                    (name := getattr(callback, "monitor", None))
+                    and logged
+                    and name not in logged
+                    and name in str(error)
+                ):
+                    raise InputError(unknown("monitor", name, logged)) from error
+            raise
 
 
 class _SaveEachEpoch(Checkpoint):

@@ -13,15 +13,16 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import hybridfilt as hf
 from hybridfilt.data import write_states
+from hybridfilt.data.pictures import backdrops
 from hybridfilt.data.scenarios.field import wound_cells, wound_field
 from hybridfilt.experiments.cli.command import main
-from hybridfilt.experiments.jobs.field import figures, wording
+from hybridfilt.experiments.jobs.field import figures
 from hybridfilt.experiments.jobs.field.conditions import read_conditions
-from hybridfilt.experiments.jobs.field.finding import Finding
-from hybridfilt.experiments.jobs.field.pictures import backdrops
 from hybridfilt.experiments.report import plots
 from hybridfilt.learning.field.effects import Interval
 from hybridfilt.learning.field.learner import FieldLearner
+from hybridfilt.learning.field.summary import wording
+from hybridfilt.learning.field.summary.finding import Finding
 
 QUICK = ["experiment=field", "method.modes=[responsive,diffusing]", "method.iterations=4", "method.resolution=4"]
 TWO_PROCESSES = ["trainer.devices=2", "trainer.strategy=ddp"]

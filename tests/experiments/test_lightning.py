@@ -74,6 +74,7 @@ def test_callbacks_loggers_and_the_optimiser_are_keys(run_command, command):
         (["training.optimizer={_target_: torch.optim.SGD, lr: 0.1}"], "set training.rate"),
         (["training.loss=simulation", "trainer.gradient_clip_val=1"], "is for gradients"),
         (["network=mlp", "activation=relu"], "activation has no effect"),
+        (["trainer.callbacks={_target_: lightning.pytorch.callbacks.EarlyStopping, monitor: val/loss}"], "Choose from"),
         (["fit_fraction=0.3"], "does not use fit_fraction"),
         (["simulation.rows=9"], "does not use simulation.rows with a file"),
         (["data.test=absent.csv"], "no file absent.csv"),

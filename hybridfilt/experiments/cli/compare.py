@@ -13,9 +13,9 @@ from matplotlib.ticker import MaxNLocator
 from hybridfilt.core.errors import InputError
 from hybridfilt.experiments.cli import terminal
 from hybridfilt.experiments.cli.folder import METRICS, RECORD, failures, find, read_record, replacing
-from hybridfilt.experiments.cli.ranking import Group, Run, grouped, mean_and_spread, verdict
 from hybridfilt.experiments.report import plots
 from hybridfilt.experiments.report.page import Plot, Section, Table, write_page
+from hybridfilt.learning.scoring.ranking import Group, Run, grouped, mean_and_spread, verdict
 
 _MARKERS = "osD^vP*X"
 
@@ -87,7 +87,7 @@ def _overview(groups: Sequence[Group], keys: Sequence[str]) -> Table:
     rows = []
     for group in groups:
         mean, spread = mean_and_spread([run.objective for run in group.runs])
-        names = ",".join(run.name for run in group.runs[:5]) + ",…" * (len(group.runs) > 5)
+        names = ",".join(run.name for run in group.runs[:5]) + (",…" if len(group.runs) > 5 else "")
         rows.append([names, *group.settings.values(), group.runs[0].objective_name, mean, spread])
     caption = "Runs that differ only in their seed share a row. The spread is their standard deviation."
     return Table(["runs", *keys, "minimised", "mean", "spread"], rows, caption)

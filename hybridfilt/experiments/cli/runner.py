@@ -190,6 +190,7 @@ def quiet() -> Iterator[list[str]]:
     try:
         for logger in levels:
             logger.setLevel(logging.ERROR)
+        logging.getLogger("lightning.pytorch.profilers").setLevel(logging.INFO)  # for trainer.profiler
         with warnings.catch_warnings():
             warnings.showwarning = note
             yield notes

@@ -5,6 +5,7 @@ names from a file are safe in titles and legends. Write symbols in Unicode (λ, 
 """
 
 import io
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
@@ -64,7 +65,7 @@ def panels(
     labels: Sequence[tuple[str, str]], *, columns: int = 1, size: tuple[float, float] | None = None
 ) -> tuple[Figure, list[Axes]]:
     """A figure with one pair of axes for each ``(x label, y label)``, filled row by row."""
-    rows = -(-len(labels) // columns)
+    rows = math.ceil(len(labels) / columns)
     figure = Figure(figsize=size or (9.5, rows * (2.4 if columns == 1 else 3.4)))
     axes = [figure.add_subplot(rows, columns, index + 1, xlabel=x, ylabel=y) for index, (x, y) in enumerate(labels)]
     return figure, axes

@@ -9,9 +9,9 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 from hybridfilt.core.errors import FilterWarning, InputError, unknown
+from hybridfilt.core.memory import peak_bytes
 from hybridfilt.core.part import select_tracks
 from hybridfilt.experiments.job import Context, Outcome
-from hybridfilt.experiments.memory import peak_bytes
 from hybridfilt.experiments.report import plots
 from hybridfilt.experiments.report.page import Plot, Section, Table
 from hybridfilt.experiments.settings import in_range

@@ -222,7 +222,7 @@ def _accumulate(
     keys, order = (basis.cells + batch.group * cells).flatten().sort(stable=True)
     keys, counts = keys.unique_consecutive(return_counts=True)
     width = max(1, min(64, len(order) // len(keys)))
-    blocks, firsts = -(-counts // width), counts.cumsum(0) - counts
+    blocks, firsts = (counts + width - 1) // width, counts.cumsum(0) - counts
     owner = torch.arange(len(keys), device=keys.device).repeat_interleave(blocks)
     within = (torch.arange(len(owner), device=keys.device) - (blocks.cumsum(0) - blocks)[owner])[:, None] * width
     within = within + torch.arange(width, device=keys.device)

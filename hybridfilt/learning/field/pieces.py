@@ -109,7 +109,8 @@ class Timeline:
         and a mask of that shape which holds every slot of the line in exactly one piece.
         """
         moves = self._run_end - self._run_start
-        part = (self.slots - self._run_start) * -(-moves // longest) // moves.clamp_min(1)
+        parts_of_run = (moves + longest - 1) // longest
+        part = (self.slots - self._run_start) * parts_of_run // moves.clamp_min(1)
         rows = (self.first | ((part != part.roll(1)) & ~self.last)).nonzero()[:, 0]
         begin, run_end = self.slots[rows], self._run_end[rows]
         stop = torch.cat([begin[1:], begin.new_tensor([len(self.dt)])])

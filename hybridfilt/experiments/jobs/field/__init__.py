@@ -7,17 +7,18 @@ from omegaconf import DictConfig
 
 from hybridfilt import native
 from hybridfilt.core.errors import InputError, unknown
+from hybridfilt.data.pictures import backdrops
 from hybridfilt.experiments.job import Context, Outcome
-from hybridfilt.experiments.jobs.field import comparison, outputs
+from hybridfilt.experiments.jobs.field import comparison
 from hybridfilt.experiments.jobs.field.conditions import Conditions, joined, read_conditions
 from hybridfilt.experiments.jobs.field.epochs import run_epochs
-from hybridfilt.experiments.jobs.field.finding import Finding
-from hybridfilt.experiments.jobs.field.maps import FieldMap
-from hybridfilt.experiments.jobs.field.pictures import backdrops
 from hybridfilt.experiments.jobs.field.sections import sections
-from hybridfilt.experiments.jobs.field.wording import answer
 from hybridfilt.experiments.settings import in_range, plain
 from hybridfilt.learning.field.learner import FieldLearner, Processes
+from hybridfilt.learning.field.summary import outputs
+from hybridfilt.learning.field.summary.finding import Finding
+from hybridfilt.learning.field.summary.maps import FieldMap
+from hybridfilt.learning.field.summary.wording import answer
 
 _OPTIONS = ("modes", "damping", "noise", "sensor_noise", "transitions", "resolution", "samples")
 
@@ -68,7 +69,7 @@ def find_fields(
         tracks=joined(groups) if several else groups[first],
         files=outputs.files(findings, several),
         series={
-            f"refinement{f'_{number}' * several}/log_likelihood": finding.fit.refinement_history
+            f"refinement{f'_{number}' if several else ''}/log_likelihood": finding.fit.refinement_history
             for number, finding in enumerate(findings.values(), 1)
         },
         objective=f"-{first}.held_out_gain",

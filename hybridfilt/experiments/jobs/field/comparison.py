@@ -4,11 +4,12 @@ from collections.abc import Mapping
 
 from matplotlib.figure import Figure
 
-from hybridfilt.experiments.jobs.field import figures, wording
+from hybridfilt.experiments.jobs.field import figures
 from hybridfilt.experiments.jobs.field import sections as single
-from hybridfilt.experiments.jobs.field.finding import Finding
 from hybridfilt.experiments.report import plots
 from hybridfilt.experiments.report.page import Plot, Section, Table
+from hybridfilt.learning.field.summary import wording
+from hybridfilt.learning.field.summary.finding import Finding
 
 
 def answer(findings: Mapping[str, Finding]) -> str:

@@ -1,5 +1,6 @@
 """The plots of a fitted field. A field in three dimensions is shown in one plane of z."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,10 +14,10 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from hybridfilt.data import Tracks
-from hybridfilt.experiments.jobs.field.finding import Finding
-from hybridfilt.experiments.jobs.field.maps import FieldMap
 from hybridfilt.experiments.report import plots
 from hybridfilt.learning.field.results import FieldFit
+from hybridfilt.learning.field.summary.finding import Finding
+from hybridfilt.learning.field.summary.maps import FieldMap
 
 _MOST_ROWS = 30_000  # that are drawn
 _UNKNOWN, _MARK = "#DDE1E6", plots.PALETTE[1]
@@ -201,7 +202,7 @@ def _band(axes: Axes, field_map: FieldMap, values: Tensor, std: Tensor) -> None:
 
 def _drawn(tracks: Tracks) -> Tensor:
     """Evenly chosen tracks, few enough to tell apart."""
-    return torch.arange(0, len(tracks), -(-len(tracks.time) // _MOST_ROWS))
+    return torch.arange(0, len(tracks), math.ceil(len(tracks.time) / _MOST_ROWS))
 
 
 def _later_rows(tracks: Tracks) -> Tensor:

@@ -5,10 +5,11 @@ from collections.abc import Mapping
 import torch
 
 from hybridfilt.data import Tracks
-from hybridfilt.experiments.jobs.field import figures, wording
-from hybridfilt.experiments.jobs.field.finding import Finding
+from hybridfilt.experiments.jobs.field import figures
 from hybridfilt.experiments.report.page import Plot, Section, Table
 from hybridfilt.learning.field.results import FieldFit
+from hybridfilt.learning.field.summary import wording
+from hybridfilt.learning.field.summary.finding import Finding
 
 DISTANCE_CAPTION = "The mean speed towards the source, in rings with equally many steps, with 95% intervals."
 _SHAPES = {"direction": "a uniform drift", "source": "a pull towards one source", "irregular": "a free spline"}
@@ -95,7 +96,9 @@ def details(finding: Finding) -> list[Section]:
 
 def _shapes(finding: Finding) -> list[Table]:
     found = finding.attraction
-    rows = [[_SHAPES[shape], gain, "yes" * (shape == found.shape)] for shape, gain in found.held_out_gains.items()]
+    rows = [
+        [_SHAPES[shape], gain, "yes" if shape == found.shape else ""] for shape, gain in found.held_out_gains.items()
+    ]
     caption = (
         "How well each shape of field predicts tracks that it was not fitted to, as a log-likelihood over that with no "
         "field. The better of the first two is reported, unless the spline is clearly better and points elsewhere. A "

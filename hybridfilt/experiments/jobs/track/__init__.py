@@ -9,13 +9,13 @@ from hybridfilt.core.errors import InputError
 from hybridfilt.data import Tracks
 from hybridfilt.data.scenarios.flight import simulate_flight
 from hybridfilt.experiments.job import Context, Outcome
-from hybridfilt.experiments.jobs.states import state_columns
 from hybridfilt.experiments.jobs.track.report import Page
 from hybridfilt.experiments.processes import threads
 from hybridfilt.experiments.settings import plain
 from hybridfilt.experiments.users import named_parts, own_width, saved_model, warn_if_code_is_unused
 from hybridfilt.filters.base import Filter
 from hybridfilt.learning.scoring.scorer import evaluate, smooth_rows, validation_rmse
+from hybridfilt.learning.scoring.states import state_columns
 from hybridfilt.learning.tracking.fit import fit
 from hybridfilt.learning.tracking.learned import learned_model
 from hybridfilt.storage import save

@@ -11,7 +11,6 @@ from hybridfilt.core.errors import InputError
 from hybridfilt.data.scenarios import drag
 from hybridfilt.data.tracks import Tracks
 from hybridfilt.experiments.job import Context, Outcome
-from hybridfilt.experiments.jobs.states import state_columns
 from hybridfilt.experiments.jobs.train import findings
 from hybridfilt.experiments.jobs.train.epochs import LightningDriver
 from hybridfilt.experiments.jobs.train.simulation import Simulations, read_test
@@ -19,6 +18,7 @@ from hybridfilt.experiments.processes import threads
 from hybridfilt.experiments.settings import in_range, plain
 from hybridfilt.experiments.users import make, named_parts, own_width, saved_model, warn_if_code_is_unused
 from hybridfilt.learning.parts import from_data, input_count
+from hybridfilt.learning.scoring.states import state_columns
 from hybridfilt.learning.training.options import Options
 from hybridfilt.learning.training.split import HELD_OUT
 from hybridfilt.learning.training.train import Trained, train

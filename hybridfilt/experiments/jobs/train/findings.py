@@ -115,7 +115,7 @@ def _estimates(trained: Trained) -> list[str | Table]:
         if space.integrated:
             items.append(f"It adds up the changes of {', '.join(space.integrated)}, whose level has no effect.")
     rows = [
-        [name + f"[{index}]" * (value.numel() > 1), number, error if math.isfinite(error) else "not determined"]
+        [f"{name}[{index}]" if value.numel() > 1 else name, number, error if math.isfinite(error) else "not determined"]
         for name, (value, errors) in trained.estimates.items()
         for index, (number, error) in enumerate(zip(value.flatten().tolist(), errors.flatten().tolist(), strict=True))
     ]

@@ -10,9 +10,9 @@ from torch import Tensor
 from hybridfilt.data.scenarios.field import Agents, paper_agents
 from hybridfilt.experiments.job import Context, Outcome
 from hybridfilt.experiments.settings import in_range
-from hybridfilt.experiments.studies.field.methods import estimate, method_options
-from hybridfilt.experiments.studies.field.scores import scores
 from hybridfilt.experiments.studies.field.sections import sections
+from hybridfilt.learning.field.study.methods import estimate, method_options
+from hybridfilt.learning.field.study.scores import scores
 
 
 def run(config: DictConfig, context: Context) -> Outcome:

@@ -7,7 +7,7 @@ from torch import Tensor
 from hybridfilt.data.scenarios.field import TRANSITIONS, Agents, paper_field
 from hybridfilt.experiments.report import plots
 from hybridfilt.experiments.report.page import Plot, Section, Table
-from hybridfilt.experiments.studies.field.scores import bias_and_std, field_of, gradient_errors, map_points
+from hybridfilt.learning.field.study.scores import bias_and_std, field_of, gradient_errors, map_points
 
 Found = dict[str, dict[str, Tensor]]
 

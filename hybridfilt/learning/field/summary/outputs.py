@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from hybridfilt.experiments.jobs.field.finding import Finding
+from hybridfilt.learning.field.summary.finding import Finding
 from hybridfilt.storage import save
 
 
@@ -55,7 +55,7 @@ def files(findings: Mapping[str, Finding], several: bool) -> dict[str, Callable[
     """With ``several`` conditions, a file's name has its condition's number, and as much of the name as is safe."""
     writers: dict[str, Callable[[Path], object]] = {}
     for number, (name, finding) in enumerate(findings.items(), 1):
-        suffix = f"_{number}_{re.sub(r'[^A-Za-z0-9-]+', '_', name)[:40]}" * several
+        suffix = f"_{number}_{re.sub(r'[^A-Za-z0-9-]+', '_', name)[:40]}" if several else ""
         writers[f"model{suffix}.safetensors"] = functools.partial(save, finding.fit.field)
         writers[f"field{suffix}.csv"] = finding.map.write
     return writers

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from PIL import Image, UnidentifiedImageError
 
 from hybridfilt.core.errors import InputError, unknown
-from hybridfilt.data import Tracks
+from hybridfilt.data.tracks import Tracks
 
 _MOST_PIXELS = 1600  # along a side, as drawn
 _CONTRAST = (0.5, 99.5)  # the percentiles of a grey picture that become black and white

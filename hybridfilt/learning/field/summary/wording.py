@@ -2,9 +2,9 @@
 
 import math
 
-from hybridfilt.experiments.jobs.field.finding import Finding
 from hybridfilt.learning.field.attraction import CLEAR, SIGNIFICANT
 from hybridfilt.learning.field.effects import Interval
+from hybridfilt.learning.field.summary.finding import Finding
 
 _STRONG = 0.001
 

@@ -6,8 +6,6 @@ from typing import Any, NamedTuple
 
 from scipy import stats
 
-from hybridfilt.experiments.cli.terminal import format_cell
-
 _CONFIDENCE, _LEAST_GAIN = 0.95, 0.01
 _LOGARITHMS = ("loss", "likelihood", "gain")  # the endings of scores in which 0.01 is already 1%
 # Runs that differ in one of these are scored on different tasks.
@@ -42,13 +40,17 @@ class Group(NamedTuple):
 
     @property
     def name(self) -> str:
-        shown = [f"{key}={format_cell(value)}" for key, value in self.settings.items() if value is not None]
+        shown = [f"{key}={_short(value)}" for key, value in self.settings.items() if value is not None]
         return ", ".join(shown) or "the default"
 
     @property
     def objectives(self) -> dict[int, float]:
         """By seed. A run that was repeated counts once."""
         return {run.settings.get("seed", 0): run.objective for run in self.runs if run.objective is not None}
+
+
+def _short(value: Any) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
 def grouped(runs: Sequence[Run], keys: Sequence[str]) -> list[Group]:
@@ -80,14 +82,14 @@ def verdict(groups: Sequence[Group]) -> str:
     name = best.runs[0].objective_name
     sign, extreme = (-1, "highest") if name.startswith("-") else (1, "lowest")
     mean, spread = mean_and_spread([sign * value for value in best.objectives.values()])
-    value = format_cell(mean) + ("" if spread is None else f" ± {spread:.2g} over {len(best.objectives)} seeds")
+    value = _short(mean) + ("" if spread is None else f" ± {spread:.2g} over {len(best.objectives)} seeds")
     if len(groups) == 1:
         return f"{name.lstrip('-')} is {value}."
     finding = f"{best.name} has the {extreme} {name.lstrip('-')}, {value}"
     if any(len(group.objectives) < 2 for group in scored):
         return f"No clear winner from one seed: {finding}. Add seed=0,1,2 to see whether that holds."
     if ties := [other.name for other in others if not _clearly_beats(best, other, name)]:
-        more = f" and {len(ties) - 1} more" * (len(ties) > 1)
+        more = f" and {len(ties) - 1} more" if len(ties) > 1 else ""
         return f"No clear winner: {finding}, but it does not clearly beat {ties[0]}{more}."
     return f"The clear winner: {finding}."
 

@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 from hybridfilt.data import Tracks
-from hybridfilt.experiments.jobs.field.maps import FieldMap
-from hybridfilt.experiments.jobs.field.pictures import Backdrop
+from hybridfilt.data.pictures import Backdrop
 from hybridfilt.learning.field.attraction import Attraction
 from hybridfilt.learning.field.effects import Interval
 from hybridfilt.learning.field.results import FieldFit
+from hybridfilt.learning.field.summary.maps import FieldMap
 
 
 class Finding(NamedTuple):

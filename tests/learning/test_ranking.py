@@ -5,7 +5,7 @@ import torch
 from scipy import stats
 
 import hybridfilt as hf
-from hybridfilt.experiments.cli.ranking import Run, grouped, verdict
+from hybridfilt.learning.scoring.ranking import Run, grouped, verdict
 from hybridfilt.learning.training.options import Options
 from hybridfilt.learning.training.split import split
 

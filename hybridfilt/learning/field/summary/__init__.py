@@ -1,0 +1,1 @@
+"""A fitted field as a map, as sentences and as tables."""
