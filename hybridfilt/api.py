@@ -10,13 +10,16 @@ from hybridfilt.data.tracks import Tracks
 from hybridfilt.filters.apbm.dense import APBM
 from hybridfilt.filters.apbm.low_rank import LowRankAPBM
 from hybridfilt.filters.base import Filter
+from hybridfilt.filters.engine.series import Observation
 from hybridfilt.filters.fixed_lag import FixedLagSmoother
 from hybridfilt.filters.gaussian.adaptation import RMA, Adaptation, Huber, Mahalanobis, PHuber, Scaled
 from hybridfilt.filters.gaussian.diffuse import DiffuseKalmanFilter
+from hybridfilt.filters.gaussian.filter import GaussianBelief, GaussianFilter, StepModel
 from hybridfilt.filters.gaussian.kalman import ExtendedKalmanFilter, KalmanFilter
 from hybridfilt.filters.gaussian.robust import RobustFilter, Uncertainty
 from hybridfilt.filters.gaussian.sigma import CubatureFilter, SquareRootCubatureFilter, UnscentedFilter
 from hybridfilt.filters.gaussian.strong_tracking import StrongTrackingFilter
+from hybridfilt.filters.hooks import Score
 from hybridfilt.filters.imm.bank import IMM
 from hybridfilt.filters.imm.presets import mafimme, noise_bank
 from hybridfilt.filters.particle.filters import ParticleFilter, RaoBlackwellFilter
@@ -98,6 +101,8 @@ __all__ = [
     "FunctionSensor",
     "Gated",
     "Gaussian",
+    "GaussianBelief",
+    "GaussianFilter",
     "Huber",
     "HybridDynamics",
     "HybridODE",
@@ -111,6 +116,7 @@ __all__ = [
     "Mahalanobis",
     "ModeEstimate",
     "Model",
+    "Observation",
     "PHuber",
     "ParticleEstimate",
     "ParticleFilter",
@@ -120,6 +126,7 @@ __all__ = [
     "RaoBlackwellFilter",
     "RobustFilter",
     "Scaled",
+    "Score",
     "Sensor",
     "SignalBearingSensor",
     "Simulation",
@@ -128,6 +135,7 @@ __all__ = [
     "State",
     "StateSpace",
     "StatedAccuracy",
+    "StepModel",
     "StrongTrackingFilter",
     "StudentSensor",
     "TrackEstimate",

@@ -1,1 +1,1 @@
-"""Gaussian beliefs, small-matrix kernels, angles and errors. Depends on torch alone."""
+"""Gaussian beliefs, small-matrix kernels, angles and errors."""

@@ -1,7 +1,7 @@
 """Which methods a user has written, so that no shortcut of the library passes them by."""
 
 from types import FunctionType
-from typing import Any
+from typing import Any, Generic
 
 from torch import nn
 
@@ -37,7 +37,8 @@ def holds_user_code(module: nn.Module) -> bool:
     for part in module.modules():
         if _has_hooks(part) or any(callable(value) for value in vars(part).values()):
             return True
-        if any(not kind.__module__.startswith(_OUR_PACKAGES) for kind in type(part).__mro__[:-1]):
+        bases = [kind for kind in type(part).__mro__ if kind not in (object, Generic)]
+        if any(not kind.__module__.startswith(_OUR_PACKAGES) for kind in bases):
             return True
     return False
 

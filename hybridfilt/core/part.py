@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
+from hybridfilt.core.errors import InputError
 from hybridfilt.core.settings import Setting, Values, checked, is_optimised, retype
 
 Module = TypeVar("Module", bound=nn.Module)
@@ -19,12 +20,21 @@ class Part(nn.Module):
 
     A setting given as an `nn.Parameter` is a parameter; any other is a buffer that keeps its autograd history.
     A part keeps each argument of its constructor as an attribute of the same name, in a form that the constructor
-    accepts. Saving relies on that.
+    accepts. Saving relies on that. Assigning to such an attribute takes effect, unless the constructor has computed
+    something from it. Those attributes are listed in ``_fixed``, and assigning to them is refused.
     """
+
+    _fixed: tuple[str, ...] = ()
 
     def __init__(self) -> None:
         super().__init__()
         self._settings: dict[str, Setting] = {}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self._fixed and name in self.__dict__ and self.__dict__[name] != value:
+            kind = type(self).__name__
+            raise InputError(f"{kind}'s {name} cannot be changed after it is built; make a new {kind} instead")
+        super().__setattr__(name, value)
 
     def __copy__(self) -> "Part":
         clone = object.__new__(type(self))  # torch refuses to copy a module with parametrizations

@@ -7,15 +7,14 @@ from hybridfilt.core.errors import InputError
 
 
 def chi_square_quantile(confidence: float, degrees: Tensor) -> Tensor:
-    """The value that a chi-square variable stays below with probability ``confidence``, by bisection."""
+    """The value that a chi-square variable of each of ``degrees`` stays below with probability ``confidence``."""
+    from scipy.special import gammaincinv  # here, so that importing hybridfilt stays quick
+
     check_confidence(confidence)
-    degrees = degrees.double()
-    low, high = torch.zeros_like(degrees), degrees + 20 * degrees.sqrt() + 100
-    for _ in range(64):
-        middle = (low + high) / 2
-        below = torch.special.gammainc(degrees / 2, middle / 2) < confidence
-        low, high = torch.where(below, middle, low), torch.where(below, high, middle)
-    return high
+    if degrees.is_meta:
+        return degrees.double()
+    quantiles = 2 * gammaincinv(degrees.double().cpu().numpy() / 2, confidence)
+    return torch.as_tensor(quantiles, dtype=torch.float64, device=degrees.device)
 
 
 def check_confidence(confidence: float) -> None:

@@ -21,7 +21,7 @@ from hybridfilt.filters.engine.priors import as_prior
 from hybridfilt.filters.engine.records import Record
 from hybridfilt.filters.engine.runner import Runner
 from hybridfilt.filters.engine.series import Series
-from hybridfilt.filters.hooks import Describe, Score, choose
+from hybridfilt.filters.hooks import Belief, Describe, Discretized, Score, choose
 from hybridfilt.filters.results import Estimate, State
 from hybridfilt.models.model import check_tracks
 from hybridfilt.models.steps import lay_out
@@ -29,7 +29,7 @@ from hybridfilt.models.steps import lay_out
 __all__ = ["Describe", "Filter", "Score", "choose"]
 
 
-class Filter(Calls):
+class Filter(Calls[Belief, Discretized]):
     """The base of all filters: call one on a sequence, `step` it on a stream, `smooth`, or `forecast`.
 
     Each step predicts and then updates, so ``dt[t]`` and ``control[t]`` belong to the move into step ``t``. A step of
@@ -130,7 +130,7 @@ class Filter(Calls):
         if expectation and not (horizon and self._is_gaussian):
             raise InputError("expectation is for the horizon of a Gaussian filter or a bank; otherwise call forecast")
 
-        def run(part: "Filter", belief: Any, series: Series) -> tuple[Any, Record]:
+        def run(part: "Filter[Belief, Discretized]", belief: Belief, series: Series) -> tuple[Belief, Record]:
             if not horizon:
                 return part.filter_series(belief, series, keep, False)
             whole = expectation or (self._is_gaussian and is_users(self, "predict_belief"))

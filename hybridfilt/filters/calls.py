@@ -23,7 +23,7 @@ from hybridfilt.filters.engine.rows import as_measurements, with_sensor_rows
 from hybridfilt.filters.engine.runner import Recursion
 from hybridfilt.filters.engine.series import Recorded, Series, cells_of, during, prepare
 from hybridfilt.filters.engine.streaming import CompiledStream
-from hybridfilt.filters.hooks import Hooks
+from hybridfilt.filters.hooks import Belief, Discretized, Hooks
 from hybridfilt.filters.results import Estimate, State
 from hybridfilt.models.controls import declared_width
 from hybridfilt.models.dynamics.state_space import warn_of_other_steps
@@ -53,7 +53,7 @@ class Given(NamedTuple):
         return self.sensor_matrix is not None or self.sensor_noise is not None or self.details
 
 
-class Calls(Hooks):
+class Calls(Hooks[Belief, Discretized]):
     """What the verbs of `Filter` have in common: checking arguments, choosing a path, and labelling results."""
 
     estimate_type: type[Estimate] = Estimate
@@ -116,7 +116,7 @@ class Calls(Hooks):
         belief, record = step(self, belief, self.discretize(steps), values.T)
         return self._stepped(belief, record, tracks)
 
-    def _before_step(self, steps: Steps, state: State | None, tracks: int | None, detach: bool) -> tuple[Steps, Any]:
+    def _before_step(self, steps: Steps, state: State | None, tracks: int | None, detach: bool) -> tuple[Steps, Belief]:
         """The checked steps of a stream's call, and the belief to go on from."""
         if isinstance(state, State) and detach and torch.is_grad_enabled():
             state = state.detach()
@@ -137,7 +137,7 @@ class Calls(Hooks):
         belief, record = self._runner.run("step", self, recursion)
         return self._stepped(belief, during(record, 0), tracks)
 
-    def _stepped(self, belief: Any, record: Record, tracks: int | None) -> Estimate:
+    def _stepped(self, belief: Belief, record: Record, tracks: int | None) -> Estimate:
         fields = tree_map(lambda leaf: public(leaf, tracks), record)
         return self.estimate_type(**fields, state=State(belief, tracks), **self._labels())
 
@@ -147,7 +147,7 @@ class Calls(Hooks):
     def _measurements(self, measurements: Values, rank: int) -> tuple[Tensor, int | None]:
         return as_measurements(self, measurements, self.measurement_size, rank, reference_tensor(self))
 
-    def belief_of(self, state: State | None, tracks: int | None) -> Any:
+    def belief_of(self, state: State | None, tracks: int | None) -> Belief:
         if state is None:
             return self.initial_belief(tracks or 1)
         if not isinstance(state, State):

@@ -19,7 +19,10 @@ FORMER_NAMES = {
 def alias_former_names(kind: type) -> None:
     """Give each hook of the class ``kind`` both its names, so that either can be overridden or called by `super`."""
     for name, former in FORMER_NAMES.items():
-        members = next((vars(base) for base in kind.__mro__ if name in vars(base) or former in vars(base)), {})
+        owners = [base for base in kind.__mro__ if name in vars(base) or former in vars(base)]
+        if not owners:
+            continue
+        members = vars(owners[0])
         if name in members and former not in members:
             setattr(kind, former, members[name])
         elif former in members and name not in members:

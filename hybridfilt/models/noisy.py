@@ -19,6 +19,7 @@ Names = int | Sequence[str]
 class NoisyPart(Part):
     """A part whose output has named components and additive Gaussian noise."""
 
+    _fixed: tuple[str, ...] = ("angles", "size")
     noise: Values
     _angle_mask: Tensor | None
     _noise_keywords: tuple[str, ...] = ()

@@ -28,6 +28,7 @@ class Transitions(Part):
         selector: the component of ``control`` whose value, 0, 1, 2, ..., chooses the step's matrix: a known tactic.
     """
 
+    _fixed = ("modes",)
     matrix: Values
     initial: Tensor
 

@@ -122,3 +122,23 @@ def test_an_apbm_that_records_a_long_history_warns_once():
 def test_a_noise_bank_refuses_a_member_that_learns_the_noise_itself():
     with pytest.raises(hf.InputError, match="learns the noise level itself"):
         hf.noise_bank(hf.StrongTrackingFilter(unit_model()))
+
+
+@pytest.mark.parametrize(
+    ("build", "name", "value"),
+    [
+        (hf.Huber, "confidence", 0.5),
+        (hf.PHuber, "reject", 0.999),
+        (lambda: hf.Gated(hf.PositionSensor(1, 1.0)), "confidence", 0.5),
+        (lambda: hf.ConstantVelocity(1, 1.0), "piecewise", True),
+        (lambda: hf.ConstantVelocity(1, 1.0), "angles", ("x",)),
+        (lambda: hf.DiffuseKalmanFilter(unit_model()), "diffuse", ()),
+        (lambda: hf.ParticleFilter(unit_model(), particles=4), "proposal", "auxiliary"),
+    ],
+)
+def test_an_argument_that_would_be_ignored_cannot_be_assigned(build, name, value):
+    part = build()
+    setattr(part, name, getattr(part, name))
+    with pytest.raises(hf.InputError, match=f"{name} cannot be changed"):
+        setattr(part, name, value)
+    assert getattr(part, name) != value

@@ -37,7 +37,7 @@ _HISTORY_BYTES = 2**26  # of autograd history, above which a filter that is not 
 _HISTORY_COPIES = 16  # of the covariance in one step's history
 
 
-class APBM(GaussianFilter):
+class APBM(GaussianFilter[GaussianBelief]):
     """Filters a model with `HybridDynamics`, and learns its weights online, for each track apart.
 
     With one lag this is the first-order APBM. With more, ``history`` chooses the form. The model's own weights are
@@ -57,6 +57,8 @@ class APBM(GaussianFilter):
             Freezing all of them later only turns autograd off, and the filter goes on learning.
     """
 
+    _fixed = ("history", "frozen")
+    frozen: tuple[str, ...]
     pull: Tensor
     weight_variance: Tensor
     weight_noise: Tensor
@@ -119,7 +121,7 @@ class APBM(GaussianFilter):
     def _hold(self, names: tuple[str, ...]) -> None:
         weights = self._hybrid._named_weights().items()
         free = [torch.full_like(weight.detach(), float(name not in names)).flatten() for name, weight in weights]
-        self.frozen = names
+        vars(self)["frozen"] = names  # which a caller cannot assign
         self._constant("_free", torch.cat(free) if names else None)
 
     def refresh_settings(self, track_steps: int) -> None:
@@ -160,7 +162,7 @@ class APBM(GaussianFilter):
         torch.nn.utils.vector_to_parameters(weights.clone(), dynamics._learnable())
         return dynamics
 
-    def _learned_weights(self, belief: Any) -> Tensor:
+    def _learned_weights(self, belief: GaussianBelief) -> Tensor:
         return belief.mean[self._carried :]
 
     def _components(self) -> tuple[Hashable, ...]:
@@ -187,7 +189,7 @@ class APBM(GaussianFilter):
         return torch.nn.functional.pad(per_weight.expand(*per_weight.shape[:-1], self._count), (self._carried, 0))
 
     def initial_belief(self, tracks: int) -> GaussianBelief:
-        prior, carried = super().initial_belief(tracks), self._carried
+        prior, carried = self._prior_belief(tracks), self._carried
         mean = join([prior.mean[:carried], batch_last(self._first_weights(), 1, 1)], 0)
         covariance = linalg.pad(prior.covariance[:carried, :carried], len(mean), len(mean))
         covariance = torch.diag_embed(self._padded(self.weight_variance)) + batch_first(covariance, 2)
@@ -235,19 +237,19 @@ class APBM(GaussianFilter):
         mean = wrap(values[:, 0] + shift, step_model.dynamics.angles)
         return FactorProjection(mean, batch_last(factor, 2), slope, curvature), covariance, sound
 
-    def predict_belief(self, belief: Any, step_model: StepModel) -> Any:
+    def predict_belief(self, belief: GaussianBelief, step_model: StepModel) -> GaussianBelief:
         return where_time_passes(step_model, lambda: self._prediction(belief, step_model), belief)
 
-    def _reverse(self, belief: Any, step_model: StepModel) -> Reversal:
+    def _reverse(self, belief: GaussianBelief, step_model: StepModel) -> Reversal:
         eye = linalg.identity(len(belief.mean), belief.mean, belief.mean.ndim - 1)
         return where_time_passes(
             step_model, lambda: self._reversal(belief, step_model), Reversal(belief.mean, eye, 0 * eye)
         )
 
-    def _reversal(self, belief: Any, step_model: StepModel) -> Reversal:
+    def _reversal(self, belief: GaussianBelief, step_model: StepModel) -> Reversal:
         return super()._reverse(belief, step_model)
 
-    def _prediction(self, belief: Any, step_model: StepModel) -> Any:
+    def _prediction(self, belief: GaussianBelief, step_model: StepModel) -> GaussianBelief:
         if self._free is not None:  # a weight that was frozen on the way stays where it has come to
             kept = batch_last(
                 torch.nn.functional.pad(self._free, (self._carried, 0), value=1.0), 1, belief.mean.ndim - 1
@@ -262,10 +264,11 @@ class APBM(GaussianFilter):
         _set_leading(covariance, self._shifted(cross, projection.covariance(step_model.dynamics.noise_at(belief.mean))))
         covariance.diagonal(0, -2, -1).add_(self._padded(self.weight_noise))
         mean = self._shifted(belief.mean, projection.mean)
+        assert belief.growth is not None
         growth = torch.where(sound, belief.growth, runaway.UNSOUND)
         return GaussianBelief(mean, batch_last(covariance, 2), self._remembered(belief), growth)
 
-    def _transition(self, belief: Any, step_model: StepModel) -> tuple[FactorProjection, Tensor]:
+    def _transition(self, belief: GaussianBelief, step_model: StepModel) -> tuple[FactorProjection, Tensor]:
         projection, total = self._cubature(belief, step_model)[0], len(belief.mean)
         drift = batch_last(torch.diag_embed(self._padded(self.weight_noise)), 2, belief.mean.ndim - 1)
         whole = FactorProjection(
@@ -276,7 +279,7 @@ class APBM(GaussianFilter):
         )
         return whole, linalg.pad(step_model.dynamics.noise_at(belief.mean), total, total) + drift
 
-    def project_belief(self, belief: Any, mapping: Mapping) -> LinearProjection:
+    def project_belief(self, belief: GaussianBelief, mapping: Mapping) -> LinearProjection:
         """The sensor, as a statistical linear regression on ``x`` alone."""
         size = len(self.names)
         if isinstance(mapping, AffineMapping):
@@ -297,7 +300,7 @@ class APBM(GaussianFilter):
         return batch_last(covariance, 2)
 
     def update_belief(
-        self, belief: Any, step_model: StepModel, observation: Observation
+        self, belief: GaussianBelief, step_model: StepModel, observation: Observation
     ) -> tuple[GaussianBelief, Score]:
         belief, score = super().update_belief(belief, step_model, observation)
         if not self._pulls:
@@ -305,8 +308,12 @@ class APBM(GaussianFilter):
         strength = self.pull if observation.observed is None else self.pull * observation.observed.amax(0)
         return self._pulled(belief, strength[..., None, None]), score
 
-    def step_belief(self, belief: Any, step_model: StepModel, observation: Observation) -> tuple[Any, Score]:
+    def step_belief(
+        self, belief: GaussianBelief, step_model: StepModel, observation: Observation
+    ) -> tuple[GaussianBelief, Score]:
         after, score = super().step_belief(belief, step_model, observation)
+        assert belief.growth is not None
+        assert after.growth is not None
         size, rank = len(self.names), after.mean.ndim - 1
         before, variances = (linalg.diagonal(each.covariance)[:size] for each in (belief, after))
         growth = runaway.added_growth(belief.growth, before, variances, observation.observed)
@@ -318,7 +325,7 @@ class APBM(GaussianFilter):
         after = self._restarted(after, restart)._replace(memory=memory, growth=restart.growth)
         return after, score._replace(extras=score.extras | {"failed": failed})
 
-    def _restarted(self, belief: Any, restart: runaway.Restart) -> Any:
+    def _restarted(self, belief: GaussianBelief, restart: runaway.Restart) -> GaussianBelief:
         """``belief``, with the first weights and no correlations in the tracks that are due."""
         due, copies = restart.due, self._carried // len(self.names)
         mean = join([restart.state] * copies + [batch_last(self._first_weights(), 1, due.ndim)], 0)
@@ -348,16 +355,16 @@ class APBM(GaussianFilter):
         covariance = _minus_product(covariance, weighted, solved[..., :-1, :].mT)
         return belief.with_moments(wrap(batch_last(mean, 1), self._angle_mask()), batch_last(covariance, 2))
 
-    def shift_belief(self, belief: Any, shift: Tensor) -> Any:
+    def shift_belief(self, belief: GaussianBelief, shift: Tensor) -> GaussianBelief:
         shifts = torch.cat([shift] * self._hybrid.lags)
         mean = join([belief.mean[: self._carried] + shifts[: self._carried], belief.mean[self._carried :]], 0)
         memory = None if belief.memory is None else belief.memory + shifts[self._carried :]
         return belief._replace(mean=mean, memory=memory)
 
-    def forecast_origin(self, belief: Any) -> Any:
+    def forecast_origin(self, belief: GaussianBelief) -> GaussianBelief:
         return GaussianBelief(belief.mean, belief.mean[:0], belief.memory)
 
-    def forecast_step(self, origin: Any, step_model: StepModel) -> Any:
+    def forecast_step(self, origin: GaussianBelief, step_model: StepModel) -> GaussianBelief:
         def moved() -> tuple[Tensor, Tensor | None]:
             newest = wrap(self._newest(origin.mean, origin.memory, step_model), step_model.dynamics.angles)
             return self._shifted(origin.mean, newest), self._remembered(origin)
@@ -365,7 +372,7 @@ class APBM(GaussianFilter):
         mean, memory = where_time_passes(step_model, moved, (origin.mean, origin.memory))
         return GaussianBelief(mean, origin.covariance, memory)
 
-    def forecast_mean(self, origin: Any) -> Tensor:
+    def forecast_mean(self, origin: GaussianBelief) -> Tensor:
         return origin.mean[: len(self.names)]
 
 

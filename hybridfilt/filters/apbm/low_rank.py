@@ -4,8 +4,11 @@ The state is kept as a regression on the weights, as in Friedland's two-stage fi
 a diagonal plus a low rank, as in LO-FI (Chang et al., 2023). Inside the functions here the batch is first.
 """
 
+# Its hooks take a LowRankBelief where those of APBM take a GaussianBelief.
+# mypy: disable-error-code="override, arg-type"
+
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -105,7 +108,7 @@ class LowRankAPBM(APBM):
     def _covariance_cells(self) -> int:
         return (self._carried + self.rank) * self._count
 
-    def _learned_weights(self, belief: Any) -> Tensor:
+    def _learned_weights(self, belief: LowRankBelief) -> Tensor:
         return belief.weights
 
     def _components(self) -> tuple[Hashable, ...]:
@@ -115,8 +118,8 @@ class LowRankAPBM(APBM):
         mask = GaussianFilter._angle_mask(self)
         return None if mask is None else mask[: self._carried]
 
-    def initial_belief(self, tracks: int) -> LowRankBelief:  # type: ignore[override]
-        (mean, covariance, *_), size, count = GaussianFilter.initial_belief(self, tracks), self._carried, self._count
+    def initial_belief(self, tracks: int) -> LowRankBelief:
+        (mean, covariance, *_), size, count = self._prior_belief(tracks), self._carried, self._count
         covariance = covariance[:size, :size].expand(-1, -1, tracks)
         weights, variances = (
             batch_last(torch.atleast_1d(value), 1, 1).expand(count, tracks)
@@ -129,7 +132,7 @@ class LowRankAPBM(APBM):
             mean[:size], covariance, 0 * covariance, slope, weights, variances, directions, past, growth
         )
 
-    def _restarted(self, belief: Any, restart: Restart) -> LowRankBelief:
+    def _restarted(self, belief: LowRankBelief, restart: Restart) -> LowRankBelief:
         copies, rank, none = self._carried // len(self.names), restart.due.ndim, belief.mean.new_zeros(())
         variances = linalg.identity(self._carried, none, rank) * join([restart.variances] * copies, 0)
         weights = (batch_last(value, 1, rank) for value in (self._first_weights(), self._if_free(self.weight_variance)))
@@ -164,7 +167,7 @@ class LowRankAPBM(APBM):
         offsets = torch.cat([weights @ batch_first(belief.slope, 2).mT + state @ factor.mT, weights], -1)
         return torch.cat([offsets, -offsets], -2)
 
-    def _prediction(self, belief: Any, step_model: StepModel) -> LowRankBelief:
+    def _prediction(self, belief: LowRankBelief, step_model: StepModel) -> LowRankBelief:
         """With drift ``q``, ``B`` loses ``B q Σ⁻¹``, and ``C`` gains what ``B`` then no longer explains."""
         if self._free is not None:  # a weight that was frozen on the way stays where it has come to
             belief = belief._replace(variances=belief.variances * batch_last(self._free, 1, belief.mean.ndim - 1))
@@ -193,8 +196,8 @@ class LowRankAPBM(APBM):
         )
 
     def update_belief(
-        self, belief: Any, step_model: StepModel, observation: Observation
-    ) -> tuple[LowRankBelief, Score]:  # type: ignore[override]
+        self, belief: LowRankBelief, step_model: StepModel, observation: Observation
+    ) -> tuple[LowRankBelief, Score]:
         """Update the state as if the weights were known; what it could not explain then informs the weights."""
         seen, step_model = self._project_through_sensor(belief, step_model, observation)
         _, residual, noise, score, observed = self._correction(
@@ -231,7 +234,7 @@ class LowRankAPBM(APBM):
             belief.growth,
         ), score
 
-    def _reversal(self, belief: Any, step_model: StepModel) -> Reversal:
+    def _reversal(self, belief: LowRankBelief, step_model: StepModel) -> Reversal:
         mean, matrix, slope, conditional = self._linearized(belief, step_model)
         variances, directions = batch_first(belief.variances, 1).unsqueeze(-2), batch_first(belief.directions, 2)
         spread = batch_last(_times_covariance(batch_first(slope, 2), variances, directions).mT, 2)
@@ -240,7 +243,7 @@ class LowRankAPBM(APBM):
         remaining = linalg.matmul(gain, linalg.transpose(cross), belief.covariance, -1)
         return Reversal(mean, gain, linalg.symmetrize(remaining))
 
-    def forecast_origin(self, belief: Any) -> Any:
+    def forecast_origin(self, belief: LowRankBelief) -> GaussianBelief:
         return GaussianBelief(join([belief.mean, belief.weights], 0), belief.mean[:0], belief.memory)
 
 

@@ -40,7 +40,7 @@ def check_call(estimator: Hooks, steps: Steps, tracks: int, length: int) -> bool
     return True
 
 
-def check_belief(estimator: Hooks, belief: Any, tracks: int) -> None:
+def check_belief(estimator: Hooks, belief: object, tracks: int) -> None:
     """Once for each form, raise an error if ``belief`` is not of the kind that this Gaussian filter carries."""
     if not estimator._is_gaussian or torch.compiler.is_compiling():
         return
@@ -63,12 +63,12 @@ class _Form(NamedTuple):
     place: str
 
 
-def _form_of(belief: Any) -> _Form:
+def _form_of(belief: object) -> _Form:
     mean = tree_leaves(belief)[0]
     return _Form(type(belief), mean.shape[:-1], f"{mean.dtype} on {mean.device}")
 
 
-def check_rounding(estimator: Hooks, belief: Any, steps: Steps, smoothing: bool, from_prior: bool) -> None:
+def check_rounding(estimator: Hooks, belief: object, steps: Steps, smoothing: bool, from_prior: bool) -> None:
     """Once for each kind of call, let the filter warn of a start that is too vague for it."""
     kind = (steps.dt.dtype, smoothing, from_prior, steps.sensor_noise is None)
     if kind not in estimator._runner.rounding_checked:

@@ -7,7 +7,7 @@ from hybridfilt.filters.engine import progress
 from hybridfilt.filters.engine.records import Record
 from hybridfilt.filters.engine.runner import Recursion
 from hybridfilt.filters.engine.series import Series, blocks, cells_of
-from hybridfilt.filters.hooks import Hooks
+from hybridfilt.filters.hooks import Belief, Discretized, Hooks
 from hybridfilt.models.steps import Steps
 
 _ORIGIN_CELLS = 2**23
@@ -22,8 +22,8 @@ class Horizon(NamedTuple):
 
 
 def filter_and_forecast(
-    estimator: Hooks, belief: Any, series: Series, keep: str, horizon: Horizon
-) -> tuple[Any, Record]:
+    estimator: Hooks[Belief, Discretized], belief: Belief, series: Series, keep: str, horizon: Horizon
+) -> tuple[Belief, Record]:
     """A span of rows at a time, because the forecast origins of a long track would not fit in memory."""
     cells, records = cells_of(belief if horizon.whole else estimator.forecast_origin(belief)) * series.tracks, []
     for span in blocks(series.length, cells, _ORIGIN_CELLS):

@@ -144,7 +144,7 @@ def blocks(length: int, cells_per_step: int, cells: int = 400_000) -> list[slice
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]
 
 
-def cells_of(belief: Any) -> int:
+def cells_of(belief: object) -> int:
     """How many numbers a belief holds for one track."""
     return sum(leaf.numel() // leaf.shape[-1] for leaf in tree_leaves(belief))
 

@@ -43,6 +43,7 @@ class Innovation(NamedTuple):
 class Adaptation(Part):
     """The base of the factors. ``confidence`` is the share of ordinary measurements that pass untouched."""
 
+    _fixed: tuple[str, ...] = ("confidence",)
     _thresholds: Tensor
 
     def __init__(self, confidence: float = 0.99) -> None:
@@ -103,6 +104,7 @@ class Huber(_WithRoot):
 class PHuber(Adaptation):
     """Multiplies the noise by ``√(γ / χ²)`` above ``confidence``, and rejects the measurement above ``reject``."""
 
+    _fixed = ("confidence", "reject")
     _rejections: Tensor
 
     def __init__(self, confidence: float = 0.975, *, reject: float = 0.99) -> None:

@@ -42,7 +42,7 @@ class DiffuseBelief(NamedTuple):
     root: Tensor  # L, with a zero column for each direction of δ that is still open
 
 
-class DiffuseKalmanFilter(Filter):
+class DiffuseKalmanFilter(Filter[DiffuseBelief, StepModel]):
     """The exact filter and smoother of a linear model about whose first state nothing is known.
 
     It is the limit of `KalmanFilter` for an infinite prior variance. A component that the measurements do not yet
@@ -58,6 +58,7 @@ class DiffuseKalmanFilter(Filter):
     """
 
     _is_gaussian = needs_linear_model = True
+    _fixed = ("diffuse",)
     _open: Tensor  # 1 for each component of the full state that has no prior
 
     def __init__(self, model: Model, *, diffuse: Sequence[str] | None = None) -> None:
@@ -99,7 +100,7 @@ class DiffuseKalmanFilter(Filter):
         sensor = sensor_mapping(self.model.sensor, steps, dynamics.size, dynamics.state_size)
         return StepModel(dynamics_mapping(dynamics, steps), sensor, None, steps)
 
-    def predict_belief(self, belief: Any, step_model: StepModel) -> DiffuseBelief:
+    def predict_belief(self, belief: DiffuseBelief, step_model: StepModel) -> DiffuseBelief:
         moved = linearized(step_model.dynamics, belief.mean, belief.conditional)
         return belief._replace(
             mean=wrap(moved.mean, step_model.dynamics.angles),
@@ -108,7 +109,7 @@ class DiffuseKalmanFilter(Filter):
         )
 
     def update_belief(
-        self, belief: Any, step_model: StepModel, observation: Observation
+        self, belief: DiffuseBelief, step_model: StepModel, observation: Observation
     ) -> tuple[DiffuseBelief, Score]:
         """Update the state as if ``δ`` were known. What that leaves unexplained is then a measurement of ``δ``."""
         seen, noise = linearized(step_model.sensor, belief.mean, belief.conditional), step_model.sensor.noise
@@ -151,28 +152,30 @@ class DiffuseKalmanFilter(Filter):
         shared = linalg.triangularize(root, evidence, roundings=roundings)  # so that tracks can go on sharing it
         return shared, factor[size, :size], factor[size, size].square()
 
-    def summarize_mean(self, belief: Any) -> Record:
+    def summarize_mean(self, belief: DiffuseBelief) -> Record:
         return {"mean": belief.mean[: len(self.names)]}
 
-    def summarize(self, belief: Any) -> Record:
+    def summarize(self, belief: DiffuseBelief) -> Record:
         size = len(self.names)
         covariance = _marginal(belief.conditional[:size, :size], belief.slope[:size], belief.root)
         return self.summarize_mean(belief) | {"covariance": covariance}
 
-    def expected_measurement(self, belief: Any, step_model: StepModel) -> Gaussian:
+    def expected_measurement(self, belief: DiffuseBelief, step_model: StepModel) -> Gaussian:
         seen = linearized(step_model.sensor, belief.mean, belief.conditional)
         effect = matmul(seen.jacobian, belief.slope)
         covariance = _marginal(seen.covariance(step_model.sensor.noise), effect, belief.root)
         return Gaussian(wrap(seen.mean, step_model.sensor.angles), covariance)
 
-    def shift_belief(self, belief: Any, shift: Tensor) -> DiffuseBelief:
+    def shift_belief(self, belief: DiffuseBelief, shift: Tensor) -> DiffuseBelief:
         return belief._replace(mean=belief.mean + torch.cat([shift] * self.model.dynamics.lags))
 
-    def smooth_backward(self, last: Any, filtered: Any, series: Series) -> Record:
+    def smooth_backward(self, last: DiffuseBelief, filtered: DiffuseBelief, series: Series) -> Record:
         smoother = Smoother(_prepare, _step_back, lambda prepared: prepared, 3 * len(last.mean) ** 2)
         return run_backward(self, smoother, last, filtered, series)[1]
 
-    def _sample(self, belief: Any, series: Series, paths: int, generator: torch.Generator | None) -> tuple[Any, Record]:
+    def _sample(
+        self, belief: DiffuseBelief, series: Series, paths: int, generator: torch.Generator | None
+    ) -> tuple[DiffuseBelief, Record]:
         last, record = self.run_steps(belief, series, lambda belief: {"belief": belief})
         normals = draw_normal((len(last.mean), paths, series.length + 1, series.tracks), last.mean, generator)
         starts = matmul(transpose(_inverse(last.root)) * _closed(last.root), normals[..., 0, :])

@@ -1,4 +1,7 @@
-"""What all Gaussian filters share: their belief, and the predict and update steps."""
+"""The Kalman step, which all Gaussian filters share. `GaussianFilter` has its equations.
+
+The matrix products behind them are those of a projection, in projections.py.
+"""
 
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -10,12 +13,12 @@ from torch.nn.utils import parametrize
 from hybridfilt.core import linalg
 from hybridfilt.core.angles import wrap
 from hybridfilt.core.errors import InputError
-from hybridfilt.core.gaussian import Gaussian, draw_normal
-from hybridfilt.core.layout import batch_last
+from hybridfilt.core.gaussian import Gaussian
+from hybridfilt.core.layout import Tree, batch_last
 from hybridfilt.core.overrides import is_users
-from hybridfilt.filters.base import Filter, Score, choose
+from hybridfilt.filters.base import Score, choose
 from hybridfilt.filters.engine.records import Record
-from hybridfilt.filters.engine.series import Observation, Series
+from hybridfilt.filters.engine.series import Observation
 from hybridfilt.filters.gaussian.adaptation import Adaptation, Innovation
 from hybridfilt.filters.gaussian.gating import gated
 from hybridfilt.filters.gaussian.mappings import Mapping
@@ -23,8 +26,8 @@ from hybridfilt.filters.gaussian.parts import dynamics_mapping, sensor_mapping
 from hybridfilt.filters.gaussian.projections import Projection, linearized
 from hybridfilt.filters.gaussian.relinearization import relinearized
 from hybridfilt.filters.gaussian.rounding import check_start
-from hybridfilt.filters.gaussian.sampling import draw_paths
-from hybridfilt.filters.gaussian.smoother import Reversal, smooth
+from hybridfilt.filters.gaussian.smoother import Moments, Reversal, Reversible
+from hybridfilt.filters.hooks import Origin
 from hybridfilt.models.model import Model
 from hybridfilt.models.sensors.wrappers import Gated
 from hybridfilt.models.steps import Steps
@@ -33,8 +36,8 @@ from hybridfilt.models.steps import Steps
 class GaussianBelief(NamedTuple):
     mean: Tensor
     covariance: Tensor
-    memory: Tensor | None = None  # whatever else a filter carries, which mixing and smoothing leave alone
-    growth: Tensor | None = None  # likewise: see runaway.py
+    memory: Tensor | None = None
+    growth: Tensor | None = None
 
     def with_moments(self, mean: Tensor, covariance: Tensor) -> "GaussianBelief":
         return GaussianBelief(mean, covariance, self.memory, self.growth)
@@ -50,14 +53,14 @@ class StepModel(NamedTuple):
 class Correction(NamedTuple):
     """How far a measurement moves the belief."""
 
-    gain: Tensor
-    residual: Tensor
-    noise: Tensor
+    gain: Tensor  # K, (n, m, ...)
+    residual: Tensor  # e, (m, ...)
+    noise: Tensor  # R after any adaptation, (m, m, ...)
     score: Score
     observed: Tensor | None  # the components that were measured and have passed any gate
 
 
-class GaussianFilter(Filter):
+class GaussianFilter(Reversible[Moments, StepModel]):
     """A filter whose belief is one Gaussian. A subclass says how to push it through a mapping, in `project_belief`.
 
     Args:
@@ -80,6 +83,55 @@ class GaussianFilter(Filter):
         self.measurement_size = model.sensor.size
         self._follow(model)
 
+    def initial_belief(self, tracks: int) -> Moments:
+        return self._prior_belief(tracks)  # type: ignore[return-value]  # a subclass with another belief overrides this
+
+    def discretize(self, steps: Steps) -> StepModel:
+        return StepModel(self._dynamics(steps), self._sensor(steps), self.adaptation, steps)
+
+    def project_belief(self, belief: Moments, mapping: Mapping) -> Projection:
+        return linearized(mapping, belief.mean, belief.covariance)
+
+    def predict_belief(self, belief: Moments, step_model: StepModel) -> Moments:
+        dynamics = step_model.dynamics
+        projection = self.project_belief(belief, dynamics)
+        mean = wrap(projection.mean, dynamics.angles)  # f(m)
+        covariance = projection.covariance(dynamics.noise_at(belief.mean))  # F P Fᵀ + Q
+        return belief.with_moments(mean, covariance)
+
+    def update_belief(self, belief: Moments, step_model: StepModel, observation: Observation) -> tuple[Moments, Score]:
+        seen, step_model = self._project_through_sensor(belief, step_model, observation)
+        return self._condition(belief, seen, step_model, observation, step_model.sensor.noise)
+
+    def _condition(
+        self, belief: Moments, projection: Projection, step_model: StepModel, observation: Observation, noise: Tensor
+    ) -> tuple[Moments, Score]:
+        """The belief given the measurement, whose ``projection`` is known and whose noise is ``R``."""
+        gain, residual, noise, score, _ = self._correction(belief, projection, step_model, observation, noise)
+        mean = wrap(belief.mean + linalg.matvec(gain, residual), self._angle_mask())  # m + K e
+        covariance = self._posterior(projection, gain, noise)  # (I - K H) P (I - K H)ᵀ + K R Kᵀ
+        return belief.with_moments(mean, covariance), score
+
+    def _correction(
+        self, belief: Moments, projection: Projection, step_model: StepModel, observation: Observation, noise: Tensor
+    ) -> Correction:
+        """`kalman_correction`, with the details that a caller may have asked for."""
+        correction = kalman_correction(projection, step_model, observation, noise)
+        if step_model.steps.details:
+            before, extras = self.summarize(belief), correction.score.extras
+            extras["predicted_mean"], extras["predicted_covariance"] = before["mean"], before["covariance"]
+            extras["gain"] = correction.gain[: len(self.names)].clone()
+        return correction
+
+    def _posterior(self, projection: Projection, gain: Tensor, noise: Tensor) -> Tensor:
+        return projection.posterior(gain, noise)
+
+    def summarize(self, belief: Moments) -> Record:
+        size, mean, covariance = len(self.names), belief.mean, belief.covariance
+        if len(mean) > size:  # copies, so that a record does not keep the whole belief alive
+            mean, covariance = mean[:size].clone(), covariance[:size, :size].clone()
+        return {"mean": mean, "covariance": covariance}
+
     def _components(self) -> tuple[Hashable, ...]:
         """A label for each component of the belief. A bank mixes those with equal labels."""
         lags = self.model.dynamics.lags
@@ -91,8 +143,8 @@ class GaussianFilter(Filter):
     def _kind(self) -> Hashable:
         """Filters of equal kind differ only in their step models, so a bank runs them as one.
 
-        A class asks for that with ``_stacks = True`` in its own body, and adds here whatever else its step reads. A
-        subclass may hold anything, so it does not inherit the wish.
+        A class allows that with ``_stacks = True`` in its own body, and adds here whatever else its step reads. A
+        subclass does not inherit the permission, because its step may read attributes of its own.
         """
         kind, sensor = parametrize.type_before_parametrizations(self), self.model.sensor
         if not vars(kind).get("_stacks") or any(callable(value) for value in vars(self).values()):
@@ -110,20 +162,14 @@ class GaussianFilter(Filter):
         """The least share of a variance that this filter's arithmetic keeps, for numbers of this ``epsilon``."""
         return epsilon
 
-    def check_rounding(self, belief: Any, steps: Steps, smoothing: bool) -> None:
+    def check_rounding(self, belief: Moments, steps: Steps, smoothing: bool) -> None:
         start = None if self.model.dynamics.lags > 1 else Gaussian(belief.mean, belief.covariance)
-        name = f"the {'smoother of the ' * smoothing}{type(self).__name__}"
+        name = f"the smoother of the {type(self).__name__}" if smoothing else f"the {type(self).__name__}"
         check_start(name, self.model, start, steps, self._resolution(torch.finfo(steps.dt.dtype).eps, smoothing))
 
-    def project_belief(self, belief: Any, mapping: Mapping) -> Projection:
-        return linearized(mapping, belief.mean, belief.covariance)
-
-    def initial_belief(self, tracks: int) -> Any:
+    def _prior_belief(self, tracks: int) -> GaussianBelief:
         mean, covariance = self.model.prior
         return GaussianBelief(batch_last(mean, 1, 1).expand(-1, tracks), batch_last(covariance, 2, 1).contiguous())
-
-    def discretize(self, steps: Steps) -> StepModel:
-        return StepModel(self._dynamics(steps), self._sensor(steps), self.adaptation, steps)
 
     def _dynamics(self, steps: Steps) -> Mapping:
         return dynamics_mapping(self.model.dynamics, steps)
@@ -133,120 +179,97 @@ class GaussianFilter(Filter):
             self.model.sensor, steps, len(self.names), self.model.dynamics.state_size, self._quaternion_start
         )
 
-    def predict_belief(self, belief: Any, step_model: StepModel) -> Any:
-        projection = self.project_belief(belief, step_model.dynamics)
-        covariance = projection.covariance(step_model.dynamics.noise_at(belief.mean))
-        return belief.with_moments(wrap(projection.mean, step_model.dynamics.angles), covariance)
-
-    def _predict_if_moving(self, belief: Any, step_model: StepModel) -> Any:
+    def _predict_if_moving(self, belief: Moments, step_model: StepModel) -> Moments:
         """A subclass's prediction need not know that a step of no length changes nothing."""
         if is_users(self, "predict_belief"):
             return where_time_passes(step_model, lambda: self.predict_belief(belief, step_model), belief)
         return self.predict_belief(belief, step_model)
 
-    def update_belief(self, belief: Any, step_model: StepModel, observation: Observation) -> tuple[Any, Score]:
-        seen, step_model = self._project_through_sensor(belief, step_model, observation)
-        return self._condition(belief, seen, step_model, observation, step_model.sensor.noise)
-
     def _project_through_sensor(
-        self, belief: Any, step_model: StepModel, observation: Observation
+        self, belief: Moments, step_model: StepModel, observation: Observation
     ) -> tuple[Any, StepModel]:
-        """The belief's projection through the sensor, and the step model to weigh it in."""
-        return settled(self.project_belief(belief, step_model.sensor), belief.mean, step_model, observation)
+        """The belief's projection through the sensor, and the step model to use for the update."""
+        return sensor_at_state(self.project_belief(belief, step_model.sensor), belief.mean, step_model, observation)
 
-    def _correction(
-        self, belief: Any, projection: Projection, step_model: StepModel, observation: Observation, noise: Tensor
-    ) -> Correction:
-        correction = kalman_correction(projection, step_model, observation, noise)
-        if step_model.steps.details:
-            before, extras = self.summarize(belief), correction.score.extras
-            extras["predicted_mean"], extras["predicted_covariance"] = before["mean"], before["covariance"]
-            extras["gain"] = correction.gain[: len(self.names)].clone()
-        return correction
-
-    def _condition(
-        self, belief: Any, projection: Projection, step_model: StepModel, observation: Observation, noise: Tensor
-    ) -> tuple[Any, Score]:
-        correction = self._correction(belief, projection, step_model, observation, noise)
-        mean = wrap(belief.mean + linalg.matvec(correction.gain, correction.residual), self._angle_mask())
-        return belief.with_moments(
-            mean, self._posterior(projection, correction.gain, correction.noise)
-        ), correction.score
-
-    def _posterior(self, projection: Projection, gain: Tensor, noise: Tensor) -> Tensor:
-        return projection.posterior(gain, noise)
-
-    def summarize(self, belief: Any) -> Record:
-        size, mean, covariance = len(self.names), belief.mean, belief.covariance
-        if len(mean) > size:  # copies, so that a record does not keep the whole belief alive
-            mean, covariance = mean[:size].clone(), covariance[:size, :size].clone()
-        return {"mean": mean, "covariance": covariance}
-
-    def forecast_origin(self, belief: Any) -> Any:
+    def forecast_origin(self, belief: Moments) -> Origin:
         return belief.mean
 
-    def forecast_step(self, origin: Any, step_model: StepModel) -> Any:
+    def forecast_step(self, origin: Origin, step_model: StepModel) -> Origin:
         return wrap(step_model.dynamics(origin), step_model.dynamics.angles)
 
-    def forecast_mean(self, origin: Any) -> Tensor:
+    def forecast_mean(self, origin: Origin) -> Tensor:
         return origin[: len(self.names)]
 
-    def _transition(self, belief: Any, step_model: StepModel) -> tuple[Projection, Tensor]:
+    def _transition(self, belief: Moments, step_model: StepModel) -> tuple[Projection, Tensor]:
         """The whole belief pushed through the dynamics, and the noise that the step adds."""
         return self.project_belief(belief, step_model.dynamics), step_model.dynamics.noise_at(belief.mean)
 
-    def _reverse(self, belief: Any, step_model: StepModel) -> Reversal:
+    def _reverse(self, belief: Moments, step_model: StepModel) -> Reversal:
         projection, noise = self._transition(belief, step_model)
         mean = projection.mean
-        if is_users(
-            self, "predict_belief"
-        ):  # whatever a subclass adds to the prediction counts as an input and as noise
+        if is_users(self, "predict_belief"):
+            # Whatever a subclass adds to the prediction counts as an input and as noise.
             predicted = self._predict_if_moving(belief, step_model)
             mean, noise = predicted.mean, predicted.covariance - projection.covariance(None)
         gain = linalg.whiten(projection.covariance(noise)).divide(projection.cross())
         return Reversal(mean, gain, projection.posterior(gain, noise))
 
-    def expected_measurement(self, belief: Any, step_model: StepModel) -> Gaussian:
+    def expected_measurement(self, belief: Moments, step_model: StepModel) -> Gaussian:
         seen = self.project_belief(belief, step_model.sensor)
         noise = self._expected_noise(belief, step_model, seen)
         return Gaussian(wrap(seen.mean, step_model.sensor.angles), seen.covariance(noise))
 
-    def _expected_noise(self, belief: Any, step_model: StepModel, seen: Projection) -> Tensor:
+    def _expected_noise(self, belief: Moments, step_model: StepModel, seen: Projection) -> Tensor:
         """The sensor's noise as this filter would take it for a measurement that is no surprise."""
         noise, none = step_model.sensor.noise_at(belief.mean), torch.zeros_like(seen.mean)
         if step_model.adapt is None:
             return noise
         return step_model.adapt(Innovation(none, seen.covariance(None), noise, noise, None), none[0])
 
-    def _sample(self, belief: Any, series: Series, paths: int, generator: torch.Generator | None) -> tuple[Any, Record]:
-        belief, record = self.run_steps(belief, series, lambda belief: {"belief": belief})
-        filtered = record.pop("belief")
-        normals = draw_normal((len(belief.mean), paths, series.length, series.tracks), belief.mean, generator)
-        return belief, record | {
-            "mean": filtered.mean,
-            "paths": draw_paths(self, filtered, series, normals).transpose(0, 1),
-        }
-
-    def _scans(self, series: Series) -> bool:
-        """Whether to treat time as a batch."""
-        return False
-
-    def smooth_backward(self, last: Any, filtered: Any, series: Series) -> Record:
-        return smooth(self, last, filtered, series)
-
-    def shift_belief(self, belief: Any, shift: Tensor) -> Any:
-        return belief._replace(mean=belief.mean + torch.cat([shift] * self.model.dynamics.lags))
+    def shift_belief(self, belief: Moments, shift: Tensor) -> Moments:
+        mean = belief.mean + torch.cat([shift] * self.model.dynamics.lags)
+        return belief._replace(mean=mean)  # type: ignore[attr-defined]  # a belief is a named tuple
 
 
-def where_time_passes(step_model: StepModel, moved: Callable[[], Any], resting: Any) -> Any:
-    """``moved()`` where time passes in the step model's step, and ``resting`` where it does not."""
+def kalman_correction(
+    projection: Projection, step_model: StepModel, observation: Observation, noise: Tensor
+) -> Correction:
+    """The innovation, the Kalman gain and the score, for a belief's ``projection`` through the sensor."""
+    sensor, extras = step_model.sensor, {}
+    residual = wrap(observation.values - projection.mean, sensor.angles)  # e = y - h(m)
+    spread = projection.covariance(None)  # H P Hᵀ
+    innovation = Innovation(residual, spread, noise, sensor.noise, observation.observed)
+    gate = gated(innovation, sensor.limits) if sensor.limits else None
+    if gate is not None:
+        innovation = gate.innovation
+
+    whitening, nis = innovation.whitened(noise)  # a factor of S⁻¹, for S = H P Hᵀ + R; and eᵀ S⁻¹ e
+    distance = nis
+    if step_model.adapt is not None:
+        noise = step_model.adapt(innovation, nis)
+        whitening, distance = innovation.whitened(noise)
+        extras["noise_scale"] = innovation.scale(noise)
+    log_likelihood = torch.add(whitening.log_normalizer(), distance, alpha=-0.5)  # log N(e; 0, S)
+    gain = whitening.divide(projection.cross())  # K = P Hᵀ S⁻¹
+
+    if gate is not None:
+        log_likelihood, nis = log_likelihood + gate.log_likelihood, nis + gate.nis
+        extras["rejected"] = gate.rejected
+    if step_model.steps.details:
+        extras["innovation"] = observation.where_measured(residual)
+        extras["innovation_covariance"] = spread + noise
+    return Correction(gain, innovation.residual, noise, Score(log_likelihood, nis, extras), innovation.observed)
+
+
+def where_time_passes(step_model: StepModel, moved: Callable[[], Tree], resting: Tree) -> Tree:
+    """``moved()`` where time passes in the step, and ``resting`` where it does not."""
     if step_model.steps.moves is False:
         return resting
     moving = step_model.steps.moving
     return moved() if moving is None else choose(moving, moved(), resting)
 
 
-def settled(
+def sensor_at_state(
     projection: Projection, mean: Tensor, step_model: StepModel, observation: Observation
 ) -> tuple[Projection, StepModel]:
     """The projection, relinearised if the sensor asks for that, and a step model with its noise at ``mean``."""
@@ -258,33 +281,3 @@ def settled(
     if sensor.locate is not None:
         projection = relinearized(projection, mean, sensor, plain.noise, observation)
     return projection, step_model._replace(sensor=plain)
-
-
-def kalman_correction(
-    projection: Projection, step_model: StepModel, observation: Observation, noise: Tensor
-) -> Correction:
-    """The Kalman gain and the score of what passes the sensor's gates, under the noise as the step model adapts it."""
-    residual = wrap(observation.values - projection.mean, step_model.sensor.angles)
-    innovation = Innovation(residual, projection.covariance(None), noise, step_model.sensor.noise, observation.observed)
-    gate = gated(innovation, step_model.sensor.limits) if step_model.sensor.limits else None
-    innovation = innovation if gate is None else gate.innovation
-    whitening, nis = innovation.whitened(noise)
-    distance, extras = nis, {}
-    if step_model.adapt is not None:
-        noise = step_model.adapt(innovation, nis)
-        whitening, distance = innovation.whitened(noise)
-        extras["noise_scale"] = innovation.scale(noise)
-    log_likelihood = torch.add(whitening.log_normalizer(), distance, alpha=-0.5)
-    if gate is not None:
-        log_likelihood, nis, extras["rejected"] = (
-            log_likelihood + gate.log_likelihood,
-            nis + gate.nis,
-            gate.rejected,
-        )
-    if step_model.steps.details:
-        extras["innovation"], extras["innovation_covariance"] = (
-            observation.where_measured(residual),
-            innovation.spread + noise,
-        )
-    gain = whitening.divide(projection.cross())
-    return Correction(gain, innovation.residual, noise, Score(log_likelihood, nis, extras), innovation.observed)

@@ -1,7 +1,5 @@
 """The Kalman filter and its extended form."""
 
-from typing import Any
-
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.layout import join, tree_map
 from hybridfilt.core.overrides import is_users
@@ -9,7 +7,7 @@ from hybridfilt.filters.base import Describe
 from hybridfilt.filters.engine.records import Record
 from hybridfilt.filters.engine.series import Series, during
 from hybridfilt.filters.gaussian.adaptation import Adaptation
-from hybridfilt.filters.gaussian.filter import GaussianFilter
+from hybridfilt.filters.gaussian.filter import GaussianBelief, GaussianFilter
 from hybridfilt.filters.gaussian.parallel import chunk_starts, chunks_meet, fold, has_noisy_sensor, unfold
 from hybridfilt.models.dynamics.base import AffineDynamics
 from hybridfilt.models.model import Model
@@ -27,13 +25,13 @@ _STEP_HOOKS = (
 )
 
 
-class ExtendedKalmanFilter(GaussianFilter):
+class ExtendedKalmanFilter(GaussianFilter[GaussianBelief]):
     """Linearises the model at the current mean, by autograd unless the model has its own Jacobians."""
 
     _stacks = True
 
 
-class KalmanFilter(GaussianFilter):
+class KalmanFilter(GaussianFilter[GaussianBelief]):
     """The exact filter of a linear model.
 
     Args:
@@ -60,7 +58,7 @@ class KalmanFilter(GaussianFilter):
         )
         return affine and not adapts and has_noisy_sensor(self.model, series)
 
-    def _eager_loop(self, belief: Any, series: Series, describe: Describe) -> tuple[Any, Record]:
+    def _eager_loop(self, belief: GaussianBelief, series: Series, describe: Describe) -> tuple[GaussianBelief, Record]:
         """In chunks where that is accurate. Where it is not, ever longer leading parts go step by step."""
         if series.lengths is not None or not self._scans(series):
             return super()._eager_loop(belief, series, describe)
@@ -75,7 +73,9 @@ class KalmanFilter(GaussianFilter):
             records.append(found[1])
         return belief, tree_map(lambda *leaves: join(leaves, -2), *records)
 
-    def _in_chunks(self, belief: Any, series: Series, describe: Describe) -> tuple[Any, Record, int] | None:
+    def _in_chunks(
+        self, belief: GaussianBelief, series: Series, describe: Describe
+    ) -> tuple[GaussianBelief, Record, int] | None:
         """Cut time into chunks, find the belief at the start of each by a scan, and filter the chunks as a batch.
 
         Returns the last belief, the record and its length; or None if a chunk does not end where the next starts.

@@ -16,7 +16,7 @@ from hybridfilt.core.settings import MATRIX, Values
 from hybridfilt.filters.base import Score
 from hybridfilt.filters.engine.series import Observation
 from hybridfilt.filters.gaussian.adaptation import Adaptation, Innovation
-from hybridfilt.filters.gaussian.filter import GaussianBelief, GaussianFilter, StepModel, settled
+from hybridfilt.filters.gaussian.filter import GaussianBelief, GaussianFilter, StepModel, sensor_at_state
 from hybridfilt.filters.gaussian.projections import LinearProjection
 from hybridfilt.models.dynamics.base import LinearDynamics
 from hybridfilt.models.model import Model
@@ -45,7 +45,7 @@ class Uncertainty(Part):
         self._declare("noise", noise, MATRIX, (self.state.shape[-2], None))
 
 
-class RobustFilter(GaussianFilter):
+class RobustFilter(GaussianFilter[GaussianBelief]):
     """Minimises each step's cost under the worst error that ``uncertainty`` allows.
 
     The solution is a pseudo-measurement ``E_f x + E_g w = 0`` of variance ``1 / λ``, then a Kalman step with
@@ -85,7 +85,9 @@ class RobustFilter(GaussianFilter):
         dynamics = None if self.uncertainty.noise is None else id(self.model.dynamics)
         return super()._kind(), id(self.uncertainty), self.margin, dynamics
 
-    def step_belief(self, belief: Any, step_model: StepModel, observation: Observation) -> tuple[GaussianBelief, Score]:
+    def step_belief(
+        self, belief: GaussianBelief, step_model: StepModel, observation: Observation
+    ) -> tuple[GaussianBelief, Score]:
         moved, transition = step_model.dynamics.linearize(belief.mean)
         expected, sensitivity = step_model.sensor.linearize(moved)
         noise, added = step_model.sensor.noise_at(moved), step_model.dynamics.noise_at(belief.mean)
@@ -105,7 +107,7 @@ class RobustFilter(GaussianFilter):
         across = matmul(sensitivity, covariance)
         projection = LinearProjection(expected + matvec(sensitivity, shift), sensitivity, covariance, across)
         return self._condition(
-            predicted, *settled(projection, predicted.mean, step_model, observation), observation, reduced
+            predicted, *sensor_at_state(projection, predicted.mean, step_model, observation), observation, reduced
         )
 
     def _couplings(

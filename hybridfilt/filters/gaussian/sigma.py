@@ -1,7 +1,7 @@
 """Sigma-point filters. Where a part of the model is linear they use its matrix, which gives the same result."""
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -11,13 +11,13 @@ from hybridfilt.core.errors import InputError
 from hybridfilt.filters.base import Score
 from hybridfilt.filters.engine.series import Observation
 from hybridfilt.filters.gaussian.adaptation import Adaptation
-from hybridfilt.filters.gaussian.filter import GaussianFilter, StepModel
+from hybridfilt.filters.gaussian.filter import GaussianBelief, GaussianFilter, StepModel
 from hybridfilt.filters.gaussian.mappings import AffineMapping, Mapping
 from hybridfilt.filters.gaussian.projections import CUBATURE, FactorProjection, Projection, SigmaRule
 from hybridfilt.models.model import Model
 
 
-class CubatureFilter(GaussianFilter):
+class CubatureFilter(GaussianFilter[GaussianBelief]):
     """The cubature Kalman filter of Arasaratnam and Haykin (2009): ``2 n`` points of equal weight, and no tuning."""
 
     _rule = CUBATURE
@@ -26,7 +26,7 @@ class CubatureFilter(GaussianFilter):
     def _kind(self) -> Hashable:
         return super()._kind(), self._rule
 
-    def project_belief(self, belief: Any, mapping: Mapping) -> Projection:
+    def project_belief(self, belief: GaussianBelief, mapping: Mapping) -> Projection:
         if isinstance(mapping, AffineMapping):
             return super().project_belief(belief, mapping)
         return self._rule.project(mapping, belief.mean, linalg.cholesky(belief.covariance))
@@ -71,7 +71,7 @@ class FactorBelief(NamedTuple):
         return FactorBelief(mean, linalg.cholesky(covariance))
 
 
-class SquareRootCubatureFilter(GaussianFilter):
+class SquareRootCubatureFilter(GaussianFilter[FactorBelief]):
     """The cubature filter on a Cholesky factor of the covariance, which holds twice its range of scales."""
 
     _stacks = True
@@ -80,23 +80,25 @@ class SquareRootCubatureFilter(GaussianFilter):
         return epsilon if smoothing else epsilon**2
 
     def initial_belief(self, tracks: int) -> FactorBelief:
-        belief = super().initial_belief(tracks)
+        belief = self._prior_belief(tracks)
         return FactorBelief(belief.mean, linalg.cholesky(belief.covariance))
 
-    def project_belief(self, belief: Any, mapping: Mapping) -> FactorProjection:
+    def project_belief(self, belief: FactorBelief, mapping: Mapping) -> FactorProjection:
         if isinstance(mapping, AffineMapping):
             slope = linalg.matmul(mapping.matrix, belief.factor)
             return FactorProjection(mapping(belief.mean), belief.factor, slope, 0 * slope[:, :1])
         return CUBATURE.project(mapping, belief.mean, belief.factor)
 
-    def predict_belief(self, belief: Any, step_model: StepModel) -> FactorBelief:
+    def predict_belief(self, belief: FactorBelief, step_model: StepModel) -> FactorBelief:
         moved = self.project_belief(belief, step_model.dynamics)
         factor = linalg.triangularize(
             moved.slope, moved.curvature, linalg.cholesky(step_model.dynamics.noise_at(belief.mean))
         )
         return FactorBelief(wrap(moved.mean, step_model.dynamics.angles), factor)
 
-    def update_belief(self, belief: Any, step_model: StepModel, observation: Observation) -> tuple[FactorBelief, Score]:
+    def update_belief(
+        self, belief: FactorBelief, step_model: StepModel, observation: Observation
+    ) -> tuple[FactorBelief, Score]:
         seen, step_model = self._project_through_sensor(belief, step_model, observation)
         gain, residual, noise, score, _ = self._correction(
             belief, seen, step_model, observation, step_model.sensor.noise

@@ -1,7 +1,6 @@
 """An adaptive strong-tracking cubature filter (ASTCKF)."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -54,7 +53,10 @@ class StrongTrackingFilter(CubatureFilter):
         ones = belief.mean.new_ones(self.measurement_size, 1)
         return belief._replace(memory=torch.stack([0 * ones, ones, ones]))
 
-    def step_belief(self, belief: Any, step_model: StepModel, observation: Observation) -> tuple[GaussianBelief, Score]:
+    def step_belief(
+        self, belief: GaussianBelief, step_model: StepModel, observation: Observation
+    ) -> tuple[GaussianBelief, Score]:
+        assert belief.memory is not None
         power, scale, weight = belief.memory
         observed = torch.ones_like(observation.values) if observation.observed is None else observation.observed
         predicted = self._predict_if_moving(belief, step_model)
@@ -85,7 +87,8 @@ class StrongTrackingFilter(CubatureFilter):
         memory = torch.stack(torch.broadcast_tensors(power, learned, weight))
         return belief._replace(memory=memory), score._replace(extras={"noise_scale": scale.mean(0)} | score.extras)
 
-    def _expected_noise(self, belief: Any, step_model: StepModel, seen: Projection) -> Tensor:
+    def _expected_noise(self, belief: GaussianBelief, step_model: StepModel, seen: Projection) -> Tensor:
+        assert belief.memory is not None
         return super()._expected_noise(belief, step_model, seen) * linalg.outer(belief.memory[1].sqrt())
 
     def _misfit(self, belief: GaussianBelief, step_model: StepModel, observation: Observation) -> tuple[Tensor, Tensor]:

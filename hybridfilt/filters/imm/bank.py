@@ -3,7 +3,7 @@
 import itertools
 import warnings
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -21,27 +21,15 @@ from hybridfilt.filters.engine.series import Observation, Series
 from hybridfilt.filters.gaussian.adaptation import Innovation
 from hybridfilt.filters.gaussian.filter import GaussianFilter, StepModel
 from hybridfilt.filters.gaussian.mappings import Mapping, stack_mappings
-from hybridfilt.filters.gaussian.smoother import Reversal
 from hybridfilt.filters.imm.mixing import Union, merge
+from hybridfilt.filters.imm.modes import BankBelief, BankOfModes, BankStepModel
 from hybridfilt.filters.imm.smoother import smooth_bank
 from hybridfilt.filters.results import ModeEstimate, State
 from hybridfilt.models.steps import Steps
 from hybridfilt.models.transitions import NestedTransitions, Transitions, as_transitions, switching
 
 
-class BankBelief(NamedTuple):
-    """Each group's belief, and the modes' log-probabilities, all with the mode on axis -2."""
-
-    groups: tuple[Any, ...]
-    log_probabilities: Tensor
-
-
-class BankStepModel(NamedTuple):
-    groups: tuple[StepModel, ...]
-    log_transitions: Tensor  # from the mode on axis -3 to the mode on axis -2
-
-
-class IMM(Filter):
+class IMM(BankOfModes):
     """A bank of Gaussian filters, one for each mode, that exchange their beliefs at every step.
 
     Members may be of any kind and state size; components are matched by name. Neighbours of the same kind run as one
@@ -132,14 +120,14 @@ class IMM(Filter):
         for leader in self._leaders():
             leader.refresh_settings(track_steps)
 
-    def check_rounding(self, belief: Any, steps: Steps, smoothing: bool) -> None:
+    def check_rounding(self, belief: BankBelief, steps: Steps, smoothing: bool) -> None:
         for leader, group in zip(self._leaders(), belief.groups, strict=True):
             leader.check_rounding(tree_map(lambda leaf: leaf.select(-2, 0), group), steps, smoothing)
 
-    def smooth_backward(self, last: Any, filtered: Any, series: Series) -> Record:
+    def smooth_backward(self, last: BankBelief, filtered: BankBelief, series: Series) -> Record:
         return smooth_bank(self, last, filtered, series)
 
-    def shift_belief(self, belief: Any, shift: Tensor) -> BankBelief:
+    def shift_belief(self, belief: BankBelief, shift: Tensor) -> BankBelief:
         groups = []
         for leader, group in zip(self._leaders(), belief.groups, strict=True):
             own = torch.stack([shift[self.names.index(name)] for name in leader.names])
@@ -148,13 +136,6 @@ class IMM(Filter):
 
     def time_as_batch(self, record: Any, times: slice) -> Any:
         return tree_map(lambda leaf: leaf[..., times, :].transpose(-2, -3).contiguous(), record)
-
-    def _member(self, index: int) -> GaussianFilter:
-        return self.members[index]  # type: ignore[return-value]
-
-    def _leaders(self) -> list[GaussianFilter]:
-        """The first member of each group, which runs the whole group."""
-        return [self._member(group[0]) for group in self._groups]
 
     def initial_belief(self, tracks: int) -> BankBelief:
         def stacked(*leaves: Tensor) -> Tensor:
@@ -178,30 +159,16 @@ class IMM(Filter):
             )
         return BankStepModel(tuple(step_models), log_transitions)
 
-    def _gathered(self, groups: Sequence[Any]) -> Gaussian:
-        """All modes' Gaussians in the common space."""
-        means, covariances = [group.mean for group in groups], [group.covariance for group in groups]
-        return Gaussian(self._union.embed(means, 1), self._union.embed(covariances, 2))
-
-    def _mix(self, belief: BankBelief, step_model: BankStepModel) -> tuple[BankBelief, Tensor]:
-        """The modes' starts and predicted probabilities, and the log-probability of each mode given the next."""
-        joint = belief.log_probabilities.unsqueeze(-2) + step_model.log_transitions
-        predicted = joint.logsumexp(-3)
-        log_weights = joint - predicted.unsqueeze(-3)
-        mixed = self._union.mix(self._gathered(belief.groups), log_weights.exp())
-        moments = zip(
-            belief.groups, self._union.split(mixed.mean, 1), self._union.split(mixed.covariance, 2), strict=True
-        )
-        return BankBelief(tuple(group.with_moments(*pair) for group, *pair in moments), predicted), log_weights
-
-    def predict_belief(self, belief: Any, step_model: BankStepModel) -> BankBelief:
+    def predict_belief(self, belief: BankBelief, step_model: BankStepModel) -> BankBelief:
         return self._predict_members(self._mix(belief, step_model)[0], step_model)
 
     def _predict_members(self, mixed: BankBelief, step_model: BankStepModel) -> BankBelief:
         parts = zip(self._leaders(), mixed.groups, step_model.groups, strict=True)
         return mixed._replace(groups=tuple(leader._predict_if_moving(group, own) for leader, group, own in parts))
 
-    def step_belief(self, belief: Any, step_model: BankStepModel, observation: Observation) -> tuple[BankBelief, Score]:
+    def step_belief(
+        self, belief: BankBelief, step_model: BankStepModel, observation: Observation
+    ) -> tuple[BankBelief, Score]:
         mixed, observation = self._mix(belief, step_model)[0], observation.with_axis()
         parts = zip(self._leaders(), mixed.groups, step_model.groups, strict=True)
         groups, scores = zip(
@@ -243,10 +210,12 @@ class IMM(Filter):
             "innovation_covariance": covariance,
         }
 
-    def expected_measurement(self, belief: Any, step_model: BankStepModel) -> Gaussian:
+    def expected_measurement(self, belief: BankBelief, step_model: BankStepModel) -> Gaussian:
         parts = zip(self._leaders(), belief.groups, step_model.groups, strict=True)
         return self._merged(
-            [leader.expected_measurement(*own) for leader, *own in parts], belief.log_probabilities, step_model
+            [leader.expected_measurement(group, own) for leader, group, own in parts],
+            belief.log_probabilities,
+            step_model,
         )
 
     def _merged(self, groups: Sequence[Gaussian], log_probabilities: Tensor, step_model: BankStepModel) -> Gaussian:
@@ -256,19 +225,8 @@ class IMM(Filter):
         shift, covariance = merge(log_probabilities.exp(), wrap(means - means[..., :1, :], angles), covariances, -2)
         return Gaussian(wrap(means[..., 0, :] + shift, angles), covariance)
 
-    def _reverse(self, mixed: BankBelief, step_model: BankStepModel) -> Reversal:
-        """Each mode's start given its next state, in the common space."""
-        parts = zip(self._leaders(), mixed.groups, step_model.groups, strict=True)
-        fields = zip(*(leader._reverse(group, own) for leader, group, own in parts), strict=True)
-        return Reversal(*(self._union.embed(field, rank) for field, rank in zip(fields, (1, 2, 2), strict=True)))
-
-    def summarize(self, belief: Any) -> Record:
+    def summarize(self, belief: BankBelief) -> Record:
         return self._describe(self._gathered(belief.groups), belief.log_probabilities)
-
-    def _describe(self, modes: Gaussian, log_probabilities: Tensor) -> Record:
-        probabilities = log_probabilities.exp()
-        mean, covariance = self._union.combine(modes, probabilities)
-        return {"mean": mean, "covariance": covariance, "mode_probabilities": probabilities.movedim(-2, 0)}
 
 
 def _warn_of_passed_methods(members: Sequence[Filter]) -> None:

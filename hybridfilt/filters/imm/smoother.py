@@ -8,7 +8,7 @@ belief, it gives that pair's posterior and its weight.
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,9 +25,7 @@ from hybridfilt.filters.engine.runner import Recursion
 from hybridfilt.filters.engine.series import Series, during
 from hybridfilt.filters.gaussian.smoother import Reversal
 from hybridfilt.filters.imm.mixing import Union, merge
-
-if TYPE_CHECKING:
-    from hybridfilt.filters.imm.bank import IMM
+from hybridfilt.filters.imm.modes import BankBelief, BankOfModes, BankStepModel
 
 _WIDEST = 2.0  # how many times wider than its filtered belief a pair's posterior may be, in standard deviations
 _SCATTER = 2.0  # how many times the smoothed start's variance the pairs' means may scatter by
@@ -69,10 +67,12 @@ class _Pairs(NamedTuple):
     covariances: Tensor
 
 
-Observer = Callable[["IMM", Any, BackwardStep], tuple[Any, Any]]  # takes its own carry on, and says what to record
+Observer = Callable[[Any, Any, BackwardStep], tuple[Any, Any]]  # (bank, carry, step) to the next carry and a record
 
 
-def backward_pass(bank: "IMM", filtered: Any, series: Series, observe: Observer, carry: Any = ()) -> tuple[Any, Any]:
+def backward_pass(
+    bank: BankOfModes, filtered: BankBelief, series: Series, observe: Observer, carry: Any = ()
+) -> tuple[Any, Any]:
     """Walk back over the ``filtered`` beliefs of all steps, as the bank's loop records them.
 
     Returns the first step's `Smoothed` with the observer's carry, and the observer's record. That has an entry for
@@ -86,7 +86,7 @@ def backward_pass(bank: "IMM", filtered: Any, series: Series, observe: Observer,
 
 @functools.cache
 def _observed(observe: Observer) -> Callable[..., tuple[Any, Any]]:
-    def step(bank: "IMM", carried: tuple[Smoothed, Any], now: _Prepared, goes_on: Tensor) -> tuple[Any, Any]:
+    def step(bank: BankOfModes, carried: tuple[Smoothed, Any], now: _Prepared, goes_on: Tensor) -> tuple[Any, Any]:
         later, own = carried
         earlier, starts, log_pairs = _step_back(bank._union, now, later)
         earlier = choose(goes_on, earlier, now.filtered)
@@ -96,7 +96,7 @@ def _observed(observe: Observer) -> Callable[..., tuple[Any, Any]]:
     return step
 
 
-def _prepare(bank: "IMM", beliefs: Any, step_model: Any) -> _Prepared:
+def _prepare(bank: BankOfModes, beliefs: BankBelief, step_model: BankStepModel) -> _Prepared:
     union, modes = bank._union, bank._gathered(beliefs.groups)
     mixed, log_weights = bank._mix(beliefs, step_model)
     start, pairs = bank._gathered(mixed.groups), union.pairs(modes)
@@ -163,7 +163,7 @@ def _weigh_pairs(now: _Prepared, information: Tensor, pull: Tensor) -> tuple[_Pa
     return _Pairs(log_weights, matvec(spread, surprise), linalg.gram(spread)), proper
 
 
-def smooth_bank(bank: "IMM", belief: Any, filtered: Any, series: Series) -> Record:
+def smooth_bank(bank: BankOfModes, belief: BankBelief, filtered: BankBelief, series: Series) -> Record:
     unscored = torch.zeros_like(belief.log_probabilities)
     (first, best), smoothed = backward_pass(bank, filtered, series, _describe_move, unscored)
     start, successors = (first.log_probabilities.detach() + best).argmax(-2, keepdim=True), smoothed.pop("successors")
@@ -172,7 +172,7 @@ def smooth_bank(bank: "IMM", belief: Any, filtered: Any, series: Series) -> Reco
     return smoothed | {"pair_probabilities": pairs, "modes": path}
 
 
-def _describe_move(bank: "IMM", best: Tensor, step: BackwardStep) -> tuple[Tensor, Record]:
+def _describe_move(bank: BankOfModes, best: Tensor, step: BackwardStep) -> tuple[Tensor, Record]:
     """Also Viterbi's recursion on the smoothed chain: the ``best`` way on from each mode, and its next mode."""
     onward = (step.log_pairs - step.earlier.log_probabilities.unsqueeze(-2)).detach() + best.unsqueeze(-3)
     best, successors = onward.max(-2)
@@ -184,6 +184,6 @@ def _describe_move(bank: "IMM", best: Tensor, step: BackwardStep) -> tuple[Tenso
     return torch.where(step.goes_on, best, 0.0), bank._describe(*step.earlier) | record
 
 
-def _follow(bank: "IMM", mode: Tensor, _: None, successors: Tensor) -> tuple[Tensor, Tensor]:
+def _follow(bank: BankOfModes, mode: Tensor, _: None, successors: Tensor) -> tuple[Tensor, Tensor]:
     mode, successors = torch.broadcast_tensors(mode, successors)
     return successors.gather(0, mode[:1]), mode[0]

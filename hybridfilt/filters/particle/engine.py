@@ -7,14 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hybridfilt.core import linalg
 from hybridfilt.core.angles import wrap
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.gaussian import Gaussian
 from hybridfilt.core.layout import batch_last, tree_map
 from hybridfilt.core.part import reference_tensor
-from hybridfilt.core.settings import Values, check_choice, check_count
-from hybridfilt.filters.base import Filter, Score
+from hybridfilt.core.settings import Values, check_choice, check_count, check_number
+from hybridfilt.filters.base import Score
 from hybridfilt.filters.engine.records import Record
 from hybridfilt.filters.engine.series import Observation, Series
 from hybridfilt.filters.gaussian.parts import sensor_mapping
@@ -28,6 +27,7 @@ from hybridfilt.filters.particle.resampling import SCHEMES, ancestors
 from hybridfilt.filters.particle.results import ParticleEstimate, Particles
 from hybridfilt.filters.particle.shrinkage import Kernel, PreservingKernel
 from hybridfilt.filters.particle.smoother import smooth_cloud
+from hybridfilt.filters.particle.summaries import CloudFilter
 from hybridfilt.filters.particle.unknowns import as_spreads
 from hybridfilt.filters.results import State
 from hybridfilt.models.model import Model
@@ -39,11 +39,12 @@ from hybridfilt.models.transitions import Transitions, as_transitions
 Learn = str | Sequence[str] | Mapping[str, Values]
 
 
-class Engine(Filter):
+class Engine(CloudFilter):
     """A particle filter with any `Proposal`. `ParticleFilter` describes the arguments."""
 
     estimate_type = ParticleEstimate
     why_eager = "a particle filter's steps are wide enough for torch's own kernels"
+    _fixed = ("modes", "particles", "learn", "proposal", "switching")
     _ownership: Tensor
     _strides: Tensor
 
@@ -84,9 +85,9 @@ class Engine(Filter):
         self.particles, self.paths = check_count(particles, "particles", 2), check_count(paths, "paths", 2)
         self.resampling = check_choice(resampling, "resampling", tuple(SCHEMES))
         self.kernel = check_choice(kernel, "kernel", ("preserving", "leading_mode"))
-        self.threshold = _within(threshold, "threshold", 0, 1)
-        self.discount = _within(discount, "discount", 0.5, 1)
-        self.confidence = _within(confidence, "confidence", 0, 1)
+        self.threshold = float(check_number(threshold, "threshold", 0, 1))
+        self.discount = float(check_number(discount, "discount", 0.5, 1))
+        self.confidence = float(check_number(confidence, "confidence", 0, 1))
         self.learn, self.first_track = as_spreads(learn), check_count(first_track, "first_track", 0)
         dynamics, self.measurement_size = members[0].dynamics, members[0].sensor.size
         self.names, self.angles = dynamics.names, dynamics.angles
@@ -132,10 +133,6 @@ class Engine(Filter):
         if (matrix is not None or noise is not None) and (learns_sensor or not is_gaussian):
             raise InputError("sensor_matrix and sensor_noise are for a Gaussian sensor that is not being learned")
         return super().with_step_options(steps, values, matrix, noise, details)
-
-    def _angles(self) -> Tensor | None:
-        model: Any = self.models[0]
-        return model.dynamics._angle_mask
 
     @torch.no_grad()
     def initial_belief(self, tracks: int) -> Cloud:
@@ -219,32 +216,6 @@ class Engine(Filter):
         even = -math.log(count) if first_stage is None else -math.log(count) - take(first_stage, parents)
         return cloud.descendants(parents, torch.where(due, even, cloud.log_weights)), due
 
-    def summarize(self, belief: Cloud) -> Record:
-        return self._moments(self._proposal.flattened(belief)) | self._diagnostics(belief)
-
-    def summarize_mean(self, belief: Cloud) -> Record:
-        return self._moments(self._proposal.flattened(belief), spread=False) | self._diagnostics(belief)
-
-    def _moments(self, cloud: Cloud, spread: bool = True) -> Record:
-        size, weights, angles = len(self.names), cloud.weights, self._angles()
-        mean, offsets = centred(cloud.points[:size], weights, None if angles is None else angles[:size])
-        probabilities = cloud.mode_weights(len(self.modes)).sum(-2)
-        record = {"mean": mean.squeeze(-2), "mode_probabilities": probabilities}
-        if not spread:
-            return record
-        covariance = scatter(offsets, offsets, weights).squeeze(-2)
-        if cloud.covariances is not None:
-            covariance = covariance + (cloud.covariances[:size, :size] * weights).sum(-2)
-        return record | {"covariance": linalg.symmetrize(covariance)}
-
-    @torch.no_grad()
-    def _diagnostics(self, cloud: Cloud) -> Record:
-        weights, parameters = cloud.weights, {}
-        for unknown in self._modes.unknowns:
-            assert cloud.unknowns is not None
-            parameters[unknown.name] = unknown.posterior(self.models, cloud.unknowns, weights, self.confidence)
-        return {"effective_size": weights.square().sum(0).reciprocal(), "parameters": parameters}
-
     @torch.no_grad()
     def expected_measurement(self, belief: Cloud, step_model: ParticleStepModel) -> Gaussian:
         """Each particle's Gaussian over the measurement, merged. The sensors must be Gaussian."""
@@ -290,9 +261,3 @@ class Engine(Filter):
     @torch.no_grad()
     def smooth_series(self, belief: Cloud, series: Series) -> tuple[Cloud, Record]:
         return smooth_cloud(self, belief, series)
-
-
-def _within(value: float, name: str, low: float, high: float) -> float:
-    if isinstance(value, bool) or not isinstance(value, (int, float)) or not low <= value <= high:
-        raise InputError(f"{name} must be a number from {low} to {high}; got {value!r}")
-    return float(value)

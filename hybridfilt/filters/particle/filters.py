@@ -1,13 +1,13 @@
 """The particle filters."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.settings import Values, check_choice
 from hybridfilt.filters.gaussian.rounding import check_start
+from hybridfilt.filters.particle.cloud import Cloud
 from hybridfilt.filters.particle.engine import Engine, Learn
 from hybridfilt.filters.particle.kalman import MixedModes, SampledModes
 from hybridfilt.filters.particle.proposals import Auxiliary, Bootstrap
@@ -140,7 +140,7 @@ class RaoBlackwellFilter(Engine):
                     f"a {type(sensor).__name__} is not Gaussian, as Kalman filters need; use ParticleFilter"
                 )
 
-    def check_rounding(self, belief: Any, steps: Steps, smoothing: bool) -> None:
+    def check_rounding(self, belief: Cloud, steps: Steps, smoothing: bool) -> None:
         for model in self.models:
             assert isinstance(model, Model)
             check_start(f"the {type(self).__name__}", model, None, steps, torch.finfo(steps.dt.dtype).eps)

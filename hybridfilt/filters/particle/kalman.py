@@ -142,7 +142,7 @@ def _hypotheses(predictions: Sequence[Gaussian], step_model: ParticleStepModel, 
     def updated(belief: Gaussian, sensor: Mapping) -> Hypotheses:
         dynamics, seen = step_model.motions[0].mapping, observation.with_axis()
         own = gaussian.StepModel(dynamics, sensor, None, step_model.steps)
-        projection, own = gaussian.settled(project(sensor, belief), belief.mean, own, seen)
+        projection, own = gaussian.sensor_at_state(project(sensor, belief), belief.mean, own, seen)
         gain, residual, noise, score, _ = gaussian.kalman_correction(projection, own, seen, own.sensor.noise)
         mean = wrap(belief.mean + linalg.matvec(gain, residual), dynamics.angles)
         log_likelihood = score.log_likelihood.nan_to_num(-math.inf, None, -math.inf)

@@ -20,7 +20,7 @@ from hybridfilt.models.sensors.gaussian import Sensor
 from hybridfilt.models.steps import Steps
 
 IMPOSSIBLE = -700.0  # the log-likelihood of what no particle can explain: about that of the least float64
-_DEFENSIVE_SHARE = 0.1  # the share of the auxiliary filter's parents that is chosen without looking ahead
+_DEFENSIVE_SHARE = 0.1  # of the auxiliary filter's parents, which are chosen without looking ahead
 
 
 class Draws(NamedTuple):

@@ -7,7 +7,7 @@ density of its prediction there. The state is then drawn from that particle's Ga
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,9 +24,7 @@ from hybridfilt.filters.gaussian.projections import project
 from hybridfilt.filters.particle import streams
 from hybridfilt.filters.particle.cloud import Cloud, draw_index, memberships, pick, pick_stacked, take
 from hybridfilt.filters.particle.modes import Motion, each
-
-if TYPE_CHECKING:
-    from hybridfilt.filters.particle.engine import Engine
+from hybridfilt.filters.particle.summaries import CloudFilter
 
 HISTORY_CELLS = 2**24  # a longer history of clouds is not kept, but made again from checkpoints
 
@@ -36,7 +34,7 @@ class Paths(NamedTuple):
     modes: Tensor  # (paths, tracks)
 
 
-def smooth_cloud(engine: "Engine", cloud: Cloud, series: Series) -> tuple[Cloud, Record]:
+def smooth_cloud(engine: CloudFilter, cloud: Cloud, series: Series) -> tuple[Cloud, Record]:
     cloud, record, history = _forward(engine, cloud, series)
     learned = tree_map(lambda leaf: leaf.unsqueeze(-2), cloud.learned)
     step_models, recorder, later = engine._step_models(series.steps), Recorder(series.length, backwards=True), None
@@ -60,7 +58,7 @@ def smooth_cloud(engine: "Engine", cloud: Cloud, series: Series) -> tuple[Cloud,
     return cloud, record | recorder.result()
 
 
-def _forward(engine: "Engine", cloud: Cloud, series: Series) -> tuple[Cloud, Record, Iterator[Cloud]]:
+def _forward(engine: CloudFilter, cloud: Cloud, series: Series) -> tuple[Cloud, Record, Iterator[Cloud]]:
     """The last cloud, the filter's record, and all clouds from last to first, of which about ``2 √time`` are held."""
     cells = sum(leaf.numel() for leaf in tree_leaves(cloud))
     segments = blocks(series.length, cells, max(HISTORY_CELLS, cells * math.isqrt(series.length)))

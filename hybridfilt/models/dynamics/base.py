@@ -36,6 +36,7 @@ class Dynamics(NoisyPart):
             get it at unit length, and filters report it so.
     """
 
+    _fixed = (*NoisyPart._fixed, "lags", "state_size", "quaternion")
     recorded_dt: float | None = None  # the usual step of the data that the dynamics were learned on, if known
 
     def __init__(
@@ -343,6 +344,8 @@ class Augmented(Dynamics):
 
 class Continuous(Dynamics):
     """The base of the library's motions in continuous time."""
+
+    _fixed = (*Dynamics._fixed, "dimensions")
 
     def _rests(self) -> bool:
         own_noise = is_users(self, "covariance") or is_users(self, "covariance_at") or self._noise_keywords

@@ -27,6 +27,8 @@ class HybridDynamics(Augmented):
     The encoder and the decoder also get ``dt`` and ``control`` if they have arguments of those names.
     """
 
+    _fixed = (*Dynamics._fixed, "gates")
+
     def __init__(
         self,
         physics: Dynamics,

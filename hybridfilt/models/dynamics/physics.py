@@ -115,6 +115,8 @@ class ConstantVelocity(_Polynomial):
         control_matrix: ``(dimensions, inputs)``; turns a control into an acceleration.
     """
 
+    _fixed = (*Continuous._fixed, "piecewise")
+
     def __init__(
         self, dimensions: int, noise: Values, *, piecewise: bool = False, control_matrix: Values = None
     ) -> None:

@@ -33,6 +33,7 @@ class StateSpace(AffineDynamics):
             other dynamics. This decides which input of some `Tracks` is the ``control`` of a step.
     """
 
+    _fixed = (*AffineDynamics._fixed, "outputs", "order", "integrated")
     matrix: Tensor
     output_matrix: Tensor
     control_matrix: Tensor | None

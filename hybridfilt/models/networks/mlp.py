@@ -27,6 +27,8 @@ class MLP(Part):
         generator: the source of the first weights.
     """
 
+    _fixed = ("inputs", "hidden", "outputs", "skip", "spread")
+
     def __init__(
         self,
         inputs: int,

@@ -26,6 +26,7 @@ class VelocityFeatures(Part):
     components follow the velocities. The columns of ``frame`` are the axes along which velocities are taken.
     """
 
+    _fixed = ("lags",)
     speed: Tensor
     change: Tensor
     control_mean: Tensor | None
@@ -114,6 +115,8 @@ class MotionNetwork(Part):
     The filter has taps that all axes share, which learn from every axis at once, and taps of each axis' own.
     Control inputs go to the MLP and to a linear path. The output starts at zero.
     """
+
+    _fixed = ("dimensions", "lags", "hidden", "controls")
 
     def __init__(
         self,

@@ -27,6 +27,8 @@ class GRU(Part):
     ``(..., outputs + memory)``. The cell is torch's `GRUCell`.
     """
 
+    _fixed = ("features", "memory", "outputs", "inputs")
+
     def __init__(self, features: int, memory: int, outputs: int, *, generator: torch.Generator | None = None) -> None:
         super().__init__()
         self.features, self.memory = check_count(features, "features"), check_count(memory, "memory")

@@ -165,6 +165,8 @@ def _check_columns(matrix: Tensor, size: int) -> None:
 class PositionSensor(LinearSensor):
     """Measures the first ``dimensions`` components of the state, which in the motion models are the position."""
 
+    _fixed = (*Sensor._fixed, "dimensions")
+
     def __init__(self, dimensions: int, noise: Values) -> None:
         names = motion_names(dimensions, ("",))
         super().__init__(torch.eye(dimensions, dtype=torch.float64), noise, names=names)

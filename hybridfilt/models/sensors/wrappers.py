@@ -17,7 +17,16 @@ class SensorWrapper(Sensor):
         if not isinstance(sensor, Sensor):
             raise InputError(f"{type(self).__name__} takes a Sensor; wrap a plain function in FunctionSensor")
         NoisyPart.__init__(self, sensor.names, sensor.angles, "y")
-        self.sensor, self.relinearize = sensor, sensor.relinearize
+        self.sensor = sensor
+
+    @property
+    def relinearize(self) -> bool:
+        """That of the sensor within."""
+        return self.sensor.relinearize
+
+    @relinearize.setter
+    def relinearize(self, value: bool) -> None:
+        self.sensor.relinearize = value
 
     def _inner(self, state: Tensor, control: Tensor | None) -> Tensor:
         """The leading components of ``state``, from whatever origin the sensor within has."""
@@ -71,6 +80,7 @@ class Gated(SensorWrapper):
         confidence: the share of sound measurements that pass the gate.
     """
 
+    _fixed = (*Sensor._fixed, "confidence")
     _thresholds: Tensor
 
     def __init__(self, sensor: Sensor, confidence: float = 0.999) -> None:

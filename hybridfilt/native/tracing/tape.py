@@ -267,7 +267,7 @@ class Substitution(TorchFunctionMode):
         return self._stand_ins.get(id(item), item)
 
 
-def _grad_within_mode(types: Any, arguments: Any, options: dict[str, Any]) -> Any:
+def _grad_within_mode(types: Any, arguments: Any, options: Any) -> Any:
     """Call `torch.autograd.grad` so that it is not handed to the active mode again, which would never end."""
     if hasattr(torch.overrides, "redispatch_function"):
         return torch.overrides.redispatch_function(torch.autograd.grad, types, arguments, options)

@@ -125,7 +125,7 @@ def test_a_saved_stream_resumes_exactly(build, tmp_path):
         ({"particles": 1}, "particles must"),
         ({"resampling": "multinomial"}, "systematic, stratified, residual"),
         ({"proposal": "optimal"}, "bootstrap, auxiliary"),
-        ({"threshold": 500}, "threshold must be a number from 0 to 1"),
+        ({"threshold": 500}, "threshold=500 is not allowed; give a number from 0 to 1"),
         ({"discount": NAN}, "discount"),
         ({"modes": ["a", "b"]}, "1 different names"),
         ({"generator": None}, "torch.Generator"),
