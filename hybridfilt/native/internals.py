@@ -25,6 +25,7 @@ _NEEDED = (
     "torch._C:_are_functorch_transforms_active",
     "torch._C:_len_torch_dispatch_stack",
     "torch.autograd.forward_ad:_current_level",
+    "torch.autograd.graph:_engine_run_backward",
     "torch:UntypedStorage._cdata",
     "torch:ops.aten.add.Tensor._schema",
 )
@@ -65,9 +66,35 @@ def storage_id(tensor: Tensor) -> int:
         return tensor.untyped_storage()._cdata
 
 
+def float64_bytes(tensor: Tensor) -> bytes:
+    """The values of ``tensor``, read so that no function mode takes that for a read by the traced function."""
+    with torch._C.DisableTorchFunction():
+        return tensor.detach().double().numpy().tobytes()
+
+
 def works_in_place(operator: Any) -> bool:
     """Whether an operator of `torch.ops` changes one of its arguments."""
     return operator._schema.is_mutable
+
+
+def grad_within_mode(types: Any, arguments: Any, options: Any) -> Any:
+    """Call `torch.autograd.grad` so that it is not handed to the active function mode again, which would never end."""
+    if hasattr(torch.overrides, "redispatch_function"):
+        return torch.overrides.redispatch_function(torch.autograd.grad, types, arguments, options)
+    if options["is_grads_batched"]:
+        raise Unsupported(f"it takes several gradients at once, which cannot be traced in torch {torch.__version__}")
+    outputs, inputs = arguments
+    given = options["grad_outputs"]
+    given = [None] * len(outputs) if given is None else [given] if isinstance(given, Tensor) else given
+    seeds = tuple(torch.ones_like(item) if seed is None else seed for item, seed in zip(outputs, given, strict=True))
+    create = options["create_graph"]
+    retain = create if options["retain_graph"] is None else options["retain_graph"]
+    found = torch.autograd.graph._engine_run_backward(
+        outputs, seeds, retain, create, inputs, options["allow_unused"], accumulate_grad=False
+    )
+    if not options["materialize_grads"]:
+        return found
+    return tuple(torch.zeros_like(item) if own is None else own for own, item in zip(found, inputs, strict=True))
 
 
 @functools.cache

@@ -12,12 +12,18 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.graph import get_gradient_edge
 from torch.overrides import TorchFunctionMode
 
 from hybridfilt.core.inspection import has_storage
 from hybridfilt.native.errors import Unsupported
-from hybridfilt.native.internals import DispatchMode, decompositions, storage_id, works_in_place
+from hybridfilt.native.internals import (
+    DispatchMode,
+    decompositions,
+    float64_bytes,
+    grad_within_mode,
+    storage_id,
+    works_in_place,
+)
 
 DTYPES = (torch.float64, torch.float32, torch.int64, torch.int32, torch.bool)
 
@@ -76,12 +82,12 @@ class Tape(DispatchMode):
         constants: the tensors from outside whose values may be recorded as constants.
 
     Attributes:
-        met_strangers: whether other tensors from outside were read. They are recorded as constants too.
+        read_unlisted: whether other tensors from outside were read. They are recorded as constants too.
     """
 
     def __init__(self, known: Collection[str], constants: Iterable[Tensor]) -> None:
         super().__init__()
-        self.met_strangers = False
+        self.read_unlisted = False
         self._calls: list[Call] = []
         self._sizes: dict[int, int] = {}
         self._known = known
@@ -135,7 +141,7 @@ class Tape(DispatchMode):
         if address in self._numbers:
             shape, offset = tuple(tensor.shape), int(tensor.storage_offset())
             return View(self._numbers[address], shape, tensor.stride(), offset, tensor.dtype)
-        return Constant(tensor.detach().double().numpy().tobytes(), tuple(tensor.shape), tensor.dtype)
+        return Constant(float64_bytes(tensor), tuple(tensor.shape), tensor.dtype)
 
     def depends_on_input(self, tensor: Tensor) -> bool:
         return storage_id(tensor) in self._numbers
@@ -148,7 +154,7 @@ class Tape(DispatchMode):
         if kind == "random":
             raise self._refuse("it draws random numbers")
         if name != "lift_fresh":  # which hands over a tensor just made from Python's numbers
-            self._note_strangers(given)
+            self._note_unlisted(given)
         if kind == "view":
             self._keep(given if name == "lift_fresh" else ())
             return operator(*arguments, **options)
@@ -219,18 +225,18 @@ class Tape(DispatchMode):
             self._alive.append(tensor)
             self._made.add(storage_id(tensor))
 
-    def _note_strangers(self, given: Iterable[Tensor]) -> None:
+    def _note_unlisted(self, given: Iterable[Tensor]) -> None:
         for tensor in given:
             address = storage_id(tensor)
             if not (address in self._numbers or address in self._made or address in self._outside):
-                self.met_strangers = True
+                self.read_unlisted = True
 
     def _check_read(self, tensor: Tensor) -> None:
         if _import_depth() > self._import_depth:
             return
         if not has_storage(tensor) or self.depends_on_input(tensor):
             raise self._refuse(_READ_A_VALUE)
-        self._note_strangers([tensor])
+        self._note_unlisted([tensor])
 
     def _refuse(self, reason: str) -> Unsupported:
         self._refusal = self._refusal or reason
@@ -252,7 +258,7 @@ class Substitution(TorchFunctionMode):
         options = {key: self._replaced(item) for key, item in options.items()} if options else {}
         if function is torch.autograd.grad:  # stay active in a backward pass, which may run the user's code
             with self:
-                return _grad_within_mode(types, arguments, options)
+                return grad_within_mode(types, arguments, options)
         if self._on_read is not None:
             if function in _VALUE_METHODS:
                 self._on_read(arguments[0])
@@ -265,18 +271,6 @@ class Substitution(TorchFunctionMode):
         if type(item) in (list, tuple):
             return type(item)(map(self._replaced, item))
         return self._stand_ins.get(id(item), item)
-
-
-def _grad_within_mode(types: Any, arguments: Any, options: Any) -> Any:
-    """Call `torch.autograd.grad` so that it is not handed to the active mode again, which would never end."""
-    if hasattr(torch.overrides, "redispatch_function"):
-        return torch.overrides.redispatch_function(torch.autograd.grad, types, arguments, options)
-    # An older torch hands a call to a mode only if it holds a tensor, so each is replaced by its edge in the graph.
-    outputs, inputs = ([get_gradient_edge(tensor) for tensor in group] for group in arguments)
-    found = torch.autograd.grad(outputs, inputs, **options | {"materialize_grads": False})
-    if not options["materialize_grads"]:
-        return found
-    return tuple(torch.zeros_like(item) if own is None else own for own, item in zip(found, arguments[1], strict=True))
 
 
 def _import_depth() -> int:

@@ -51,7 +51,7 @@ class Trace:
                 carry = self.carry
             else:
                 raise Unsupported("what it carries from step to step keeps growing")
-        self.reusable = contents.hidden is None and not self._tape.met_strangers
+        self.reusable = contents.hidden is None and not self._tape.read_unlisted
 
     def _record(self, carry: Any, inputs: Any, shift: Callable[[Tensor], Tensor] = lambda tensor: tensor) -> None:
         contents, tape = self._contents, Tape(self._known, self._contents.constants)
@@ -115,7 +115,7 @@ class Trace:
                 found = list(torch.autograd.grad(weighed, wanted, retain_graph=True, materialize_grads=True))
                 for place, total in enumerate(sums, len(carried)):
                     found[place] = total + found[place]
-        if self.reusable and tape.met_strangers:  # their present values would stay in the kernel
+        if self.reusable and tape.read_unlisted:  # their present values would stay in the kernel
             raise Unsupported("a backward method reads a tensor that it did not get from save_for_backward")
         inputs = [*(seeds[index] for index in carried), *sums, *self._inputs, *(seeds[index] for index in given)]
         return tape.step(inputs, found, len(carried) + len(sums))
@@ -155,7 +155,7 @@ def _shapes(tree: Any) -> list[torch.Size]:
 
 
 def _at_least_as_wide(new: Any, old: Any) -> Any:
-    kinds = ([(leaf.ndim, leaf.dtype) for leaf in tree_leaves(tree)] for tree in (new, old))
-    if next(kinds) != next(kinds):
+    new_form, old_form = ([(leaf.ndim, leaf.dtype) for leaf in tree_leaves(tree)] for tree in (new, old))
+    if new_form != old_form:
         raise Unsupported("what it carries from step to step changes its form")
     return tree_map(lambda after, before: torch.broadcast_tensors(after, before)[0], new, old)
