@@ -82,11 +82,23 @@ def _numbers_of(covariance: Tensor) -> Tensor:
 
 
 def make_learnable(module: Module, *names: str) -> Module:
-    """Let an optimiser over ``module.parameters()`` change what ``names`` name. Returns ``module``.
+    """Let an optimiser over ``module.parameters()`` change some settings or parameters.
 
-    A name is the dotted path of a setting or a parameter, such as ``"dynamics.noise"``, and may hold ``*``. The path of
-    a submodule names all its parameters. A setting stays valid whatever the optimiser does: a variance positive, a
-    covariance positive semidefinite, probabilities summing to 1.
+    A setting stays valid whatever the optimiser does: a variance stays positive, a covariance positive semidefinite,
+    and probabilities keep summing to 1.
+
+    Args:
+        module: a part, a model or a filter. It is changed in place.
+        *names: dotted paths such as ``"dynamics.noise"``, which may hold ``*``. The path of a submodule names all its
+            parameters.
+
+    Returns:
+        ``module``.
+
+    Examples:
+        >>> sensor = hf.make_learnable(hf.PositionSensor(2, noise=0.5), "noise")
+        >>> len(list(sensor.parameters()))
+        1
     """
     for owner, name in _named(module, names):
         if parametrize.is_parametrized(owner, name):
@@ -104,7 +116,15 @@ def make_learnable(module: Module, *names: str) -> Module:
 
 
 def freeze(module: Module, *names: str) -> Module:
-    """Fix what ``names`` name, as in `make_learnable`, at its present value; by default all. Returns ``module``."""
+    """Fix some settings or parameters at their present values.
+
+    Args:
+        module: a part, a model or a filter. It is changed in place.
+        *names: as for `make_learnable`; all by default.
+
+    Returns:
+        ``module``.
+    """
     for owner, name in _named(module, names) if names else [entry[1:] for entry in _entries(module)]:
         if name in getattr(owner, "_settings", ()):
             value = getattr(owner, name).detach().clone()

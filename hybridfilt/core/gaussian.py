@@ -11,9 +11,11 @@ from hybridfilt.core.layout import batch_first, batch_last
 
 
 class Gaussian(NamedTuple):
-    """A mean ``(..., n)`` and a covariance ``(..., n, n)``.
+    """A normal distribution, or a batch of them.
 
-    As a prior, the covariance may also be one variance or a vector of variances, and either may be a plain list.
+    Attributes:
+        mean: ``(..., n)``. As a prior it may be a plain list.
+        covariance: ``(..., n, n)``. As a prior it may also be one variance, ``(n,)`` variances, or a plain list.
     """
 
     mean: Tensor

@@ -41,7 +41,7 @@ def checked(value: Values, name: str, setting: Setting, shape: tuple[int | None,
     _check_shape(tensor, name, setting, shape or (None,) * setting.rank)
     if not tensor.is_meta:
         if not tensor.isfinite().all():
-            cure = "; DiffuseKalmanFilter starts with no prior at all" * ("prior" in name)
+            cure = "; DiffuseKalmanFilter starts with no prior at all" if "prior" in name else ""
             raise InputError(f"{name} holds NaN or infinity; give finite numbers{cure}")
         check_signs(tensor.detach(), name, setting.constraint)
         check_structure(tensor.detach(), name, setting.constraint, 1e-5 if coarse else 1e-6)

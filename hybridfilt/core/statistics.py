@@ -23,9 +23,19 @@ def check_confidence(confidence: float) -> None:
 
 
 def chi_square_bounds(size: int, samples: int = 1, confidence: float = 0.95) -> tuple[float, float]:
-    """The interval that holds the mean of ``samples`` NIS or NEES values of a consistent filter.
+    """The interval that holds the mean of some NIS or NEES values, if the filter's covariances are right.
 
-    ``size`` is the number of components: of the measurement for NIS, of the state for NEES.
+    Args:
+        size: the number of components: of the measurement for NIS, of the state for NEES.
+        samples: how many independent values are averaged.
+        confidence: the probability within the interval.
+
+    Returns:
+        The lower and the upper bound.
+
+    Examples:
+        >>> [round(bound, 2) for bound in hf.chi_square_bounds(2, samples=100)]
+        [1.63, 2.41]
     """
     check_confidence(confidence)
     if size < 1 or samples < 1:

@@ -39,7 +39,9 @@ def check_settings(module: nn.Module, tracks: int, values: bool = True) -> bool:
         if not isinstance(value, Tensor):
             continue
         if value.ndim > setting.rank and value.shape[0] not in (1, tracks):
-            by_row = "; for one value a row, pass sensor_matrix or sensor_noise to the filter" * ("sensor" in path)
+            by_row = (
+                "; for one value a row, pass sensor_matrix or sensor_noise to the filter" if "sensor" in path else ""
+            )
             raise InputError(f"{path}{name} has values for {len(value)} tracks, but the batch has {tracks}{by_row}")
         if values and stored is not None and (has_changed(stored) or _is_negative(stored, setting)):
             _check_again(stored, path + name, setting)

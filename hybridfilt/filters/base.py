@@ -33,7 +33,28 @@ class Filter(Calls[Belief, Discretized]):
     """The base of all filters: call one on a sequence, `step` it on a stream, `smooth`, or `forecast`.
 
     Each step predicts and then updates, so ``dt[t]`` and ``control[t]`` belong to the move into step ``t``. A step of
-    ``dt = 0`` only updates. A subclass writes the private hooks of `hybridfilt.filters.hooks.Hooks`.
+    ``dt = 0`` only updates. In shapes, ``n`` counts the state's components and ``m`` the measurement's.
+
+    To write a filter, subclass `GaussianFilter` if its belief is one Gaussian. Otherwise subclass
+    ``Filter[Belief, StepModel]`` with your own two types, set ``names``, ``angles`` and ``measurement_size``, and write
+    five hooks: `initial_belief`, `discretize`, `predict_belief`, `update_belief` and `summarize`. The verbs, batches,
+    missing rows and native loops then follow; `smooth` needs `smooth_backward` too. Hooks keep to three rules:
+
+    - A belief is a tensor or a tuple of tensors with the batch last: a vector is ``(n, ..., tracks)`` and a matrix
+      ``(n, n, ..., tracks)``. A batch axis of length 1 is shared.
+    - They accept further batch axes before the tracks, such as modes or time.
+    - They neither read a tensor's value in Python nor branch on it.
+
+    Attributes:
+        names: the state's components.
+        angles: those that are angles, in radians.
+        quaternion: those that are a unit quaternion.
+        measurement_size: ``m``.
+        why_eager: None, or the reason why the steps are not to be compiled into native loops.
+        why_inseparable: None, or the reason why `predict` and `update` cannot be called apart.
+        needs_linear_model: whether a user's subclasses of dynamics and sensors are to be checked for linearity.
+        counts_rows: whether even a row with no measurement and a ``dt`` of 0 changes the belief.
+        estimate_type: the class of the results.
     """
 
     def __init__(self) -> None:
@@ -46,11 +67,17 @@ class Filter(Calls[Belief, Discretized]):
                 )
 
     def compile(self, **options: Any) -> Self:  # type: ignore[override]
-        """Compile every loop at its first call, and the step of a stream too. Returns the filter itself.
+        """Compile every loop at its first call, and the step of a stream too.
 
-        Without this, a sequence on the CPU is compiled once the work repays it, and a stream never is, so that it
-        meets no pause. Given ``options``, on another device, or for a particle filter, the steps go through
-        `torch.compile` instead, which gets the options and needs a C++ compiler.
+        Without this, a sequence on the CPU is compiled once the work repays it, and a stream never is, so that no step
+        has to wait for the compiler.
+
+        Args:
+            **options: for `torch.compile`. With any of them, on another device, or for a particle filter, the steps go
+                through `torch.compile` in place of native loops. That needs a C++ compiler.
+
+        Returns:
+            The filter itself.
         """
         if options.get("fullgraph") and torch.__version__ < "2.7":
             raise InputError(
@@ -100,11 +127,11 @@ class Filter(Calls[Belief, Discretized]):
         sensor_noise: Values = None,
         details: bool = False,
     ) -> Estimate:
-        """Filter ``measurements`` ``(tracks, time, m)`` or ``(time, m)``, in which NaN or a mask means missing.
-
-        `Tracks` bring their own ``dt``, ``control`` and ``lengths``, and give a result with a track axis.
+        """Filter whole sequences: estimate each step from the measurements up to it.
 
         Args:
+            measurements: ``(tracks, time, m)`` or ``(time, m)``, in which NaN or a mask means missing. `Tracks` bring
+                their own ``dt``, ``control`` and ``lengths``, and give a result with a track axis.
             dt: the length of each step: a number, ``(time,)``, ``(tracks, 1)`` or ``(tracks, time)``.
             control: the input during each step: ``(inputs,)``, ``(time, inputs)`` or ``(tracks, time, inputs)``.
             state: where to go on from; by default the model's prior.
@@ -119,6 +146,9 @@ class Filter(Calls[Belief, Discretized]):
             sensor_noise: in place of the sensor's own noise: one variance for each row ``(time,)``, variances
                 ``(time, m)``, or matrices ``(time, m, m)`` or ``(tracks, time, m, m)``.
             details: whether to add the predicted moments, the innovations, their covariances and the gains.
+
+        Returns:
+            An `Estimate` with the ``mean`` ``(tracks, time, n)`` and the ``covariance`` ``(tracks, time, n, n)``.
         """
         check_choice(keep, "keep", ("all", "mean", "last"))
         if check_count(horizon, "horizon", 0) and keep == "last":
@@ -150,9 +180,20 @@ class Filter(Calls[Belief, Discretized]):
         sensor_matrix: Values = None,
         sensor_noise: Values = None,
     ) -> Estimate:
-        """Estimate each step from all measurements. The log-likelihood, the NIS and the state are the filter's.
+        """Estimate each step from all measurements, earlier and later.
 
-        The arguments are those of a call of the filter.
+        Args:
+            measurements: ``(tracks, time, m)`` or ``(time, m)``, in which NaN means missing; or `Tracks`.
+            dt: the length of each step: a number, ``(time,)``, ``(tracks, 1)`` or ``(tracks, time)``.
+            control: the input during each step: ``(inputs,)``, ``(time, inputs)`` or ``(tracks, time, inputs)``.
+            state: where to go on from; by default the model's prior.
+            lengths: ``(tracks,)``, how many rows of each track count.
+            sensor_matrix: as for a call of the filter.
+            sensor_noise: as for a call of the filter.
+
+        Returns:
+            An `Estimate` with the smoothed ``mean`` ``(tracks, time, n)`` and ``covariance``. Its log-likelihood, NIS
+                and state are the filter's.
         """
         given = Given(measurements, dt, control, state, lengths, sensor_matrix, sensor_noise)
         return self.estimate_type(**self._on_sequence(type(self).smooth_series, given, smoothing=True))
@@ -170,13 +211,18 @@ class Filter(Calls[Belief, Discretized]):
         sensor_noise: Values = None,
         generator: torch.Generator | None = None,
     ) -> Tensor:
-        """Draw whole paths of the state given all ``measurements``, from the smoother of a Gaussian filter.
+        """Draw whole paths of the state given all measurements, from the smoother of a Gaussian filter.
 
         Args:
+            measurements: ``(tracks, time, m)`` or ``(time, m)``, in which NaN means missing; or `Tracks`.
+            dt: the length of each step: a number, ``(time,)``, ``(tracks, 1)`` or ``(tracks, time)``.
+            control: the input during each step: ``(inputs,)``, ``(time, inputs)`` or ``(tracks, time, inputs)``.
+            state: where to go on from; by default the model's prior.
+            lengths: ``(tracks,)``, how many rows of each track count.
+            sensor_matrix: as for a call of the filter.
+            sensor_noise: as for a call of the filter.
             paths: how many to draw for each track.
             generator: the source of the draws; torch's own by default.
-
-        The other arguments are those of a call of the filter.
 
         Returns:
             ``(tracks, time, paths, n)``. Their mean and covariance at each step tend to those of `smooth`.
@@ -198,9 +244,10 @@ class Filter(Calls[Belief, Discretized]):
         sensor_noise: Values = None,
         details: bool = False,
     ) -> Estimate:
-        """Take in one ``measurement`` ``(tracks, m)`` or ``(m,)``. Pass the result's ``state`` to the next call.
+        """Take in one measurement of a stream. Pass the result's ``state`` to the next call.
 
         Args:
+            measurement: ``(tracks, m)`` or ``(m,)``. NaN means missing.
             state: where to go on from; by default the model's prior.
             dt: a number or ``(tracks,)``.
             control: ``(inputs,)`` or ``(tracks, inputs)``.
@@ -208,6 +255,18 @@ class Filter(Calls[Belief, Discretized]):
             sensor_matrix: ``(m, n)`` or ``(tracks, m, n)``, in place of a linear sensor's own matrix.
             sensor_noise: one variance, ``(m,)``, ``(m, m)`` or ``(tracks, m, m)``, in place of the sensor's own noise.
             details: whether to add the predicted moments, the innovation, its covariance and the gain.
+
+        Returns:
+            An `Estimate` with no time axis: the ``mean`` is ``(tracks, n)`` or ``(n,)``.
+
+        Examples:
+            >>> model = hf.Model(hf.LinearDynamics([[1.0]], 1.0), hf.LinearSensor([[1.0]], 2.0), prior=([0.0], 1.0))
+            >>> estimator, state = hf.KalmanFilter(model), None
+            >>> for row in ([2.0], [3.0]):
+            ...     result = estimator.step(row, state)
+            ...     state = result.state
+            >>> round(result.mean.item(), 6)
+            2.0
         """
         stream = self._runner.streams.get((sensor_matrix is None, sensor_noise is None))
         if stream is not None and not details and not torch.compiler.is_compiling():
@@ -220,7 +279,13 @@ class Filter(Calls[Belief, Discretized]):
     def predict(
         self, state: State | None = None, *, dt: Values = 1.0, control: Values = None, detach: bool = True
     ) -> Estimate:
-        """The first half of `step`: move ``state`` on by ``dt``, with no measurement. The arguments are `step`'s.
+        """The first half of `step`: move a state on in time, with no measurement.
+
+        Args:
+            state: where to go on from; by default the model's prior.
+            dt: a number or ``(tracks,)``.
+            control: ``(inputs,)`` or ``(tracks, inputs)``.
+            detach: whether to cut the autograd history of ``state``.
 
         Returns:
             An `Estimate` with the predicted ``mean`` ``(tracks, n)``, ``covariance`` and ``state``.
@@ -243,10 +308,16 @@ class Filter(Calls[Belief, Discretized]):
         sensor_noise: Values = None,
         details: bool = False,
     ) -> Estimate:
-        """The second half of `step`: take in a ``measurement`` ``(tracks, m)`` or ``(m,)`` while no time passes.
+        """The second half of `step`: take in a measurement while no time passes. Several may follow one `predict`.
 
-        The arguments are `step`'s, and ``control`` is needed only if the sensor reads it. Several updates may follow
-        one `predict`.
+        Args:
+            measurement: ``(tracks, m)`` or ``(m,)``. NaN means missing.
+            state: where to go on from; by default the model's prior.
+            control: ``(inputs,)`` or ``(tracks, inputs)``; needed only if the sensor reads it.
+            detach: whether to cut the autograd history of ``state``.
+            sensor_matrix: as for `step`.
+            sensor_noise: as for `step`.
+            details: whether to add the predicted moments, the innovation, its covariance and the gain.
 
         Returns:
             An `Estimate`, as from `step`.
@@ -256,10 +327,18 @@ class Filter(Calls[Belief, Discretized]):
         return Filter.step(self, measurement, state, dt=0.0, control=control, detach=detach, details=details, **given)
 
     def forecast(self, state: State | None, steps: int, *, dt: Values = 1.0, control: Values = None) -> Gaussian:
-        """The mean ``(tracks, steps, n)`` and the covariance of the next ``steps`` states, with no measurement.
+        """The next states, with no measurement.
 
-        The mean is the expectation, as far as the filter can tell it: it allows for the spread of ``state``. ``dt``
-        and ``control`` are as for a sequence of that many steps.
+        The mean is the expectation as far as the filter can tell it, so it allows for the spread of ``state``.
+
+        Args:
+            state: where to start; None for the model's prior.
+            steps: how many steps to look ahead.
+            dt: the length of each step: a number, ``(steps,)``, ``(tracks, 1)`` or ``(tracks, steps)``.
+            control: the input during each step: ``(inputs,)``, ``(steps, inputs)`` or ``(tracks, steps, inputs)``.
+
+        Returns:
+            A `Gaussian` with the mean ``(tracks, steps, n)`` and the covariance ``(tracks, steps, n, n)``.
         """
         return self._forecast(recursions.forecast_state, state, steps, dt, control, None)
 
@@ -273,9 +352,15 @@ class Filter(Calls[Belief, Discretized]):
         sensor_matrix: Values = None,
         sensor_noise: Values = None,
     ) -> Gaussian:
-        """What the sensor will read at the next ``steps`` steps after ``state``, its own noise included.
+        """What the sensor will read at the next steps, its own noise included.
 
-        The other arguments are as for a sequence of that many steps.
+        Args:
+            state: where to start; None for the model's prior.
+            steps: how many steps to look ahead.
+            dt: the length of each step: a number, ``(steps,)``, ``(tracks, 1)`` or ``(tracks, steps)``.
+            control: the input during each step: ``(inputs,)``, ``(steps, inputs)`` or ``(tracks, steps, inputs)``.
+            sensor_matrix: as for a sequence of that many steps.
+            sensor_noise: as for a sequence of that many steps.
 
         Returns:
             A `Gaussian` with the mean ``(tracks, steps, m)`` and the covariance ``(tracks, steps, m, m)``.

@@ -59,6 +59,7 @@ class Calls(Hooks[Belief, Discretized]):
     estimate_type: type[Estimate] = Estimate
 
     def with_prior(self, prior: Gaussian) -> Self:
+        """A view of this filter that starts from ``prior``, a `Gaussian` over ``names``. It shares all else."""
         return with_prior(self, prior, self.names)
 
     @without_autocast
@@ -92,7 +93,18 @@ class Calls(Hooks[Belief, Discretized]):
             warn_if_ambiguous(control, steps, length, declared_width(self))
 
     def with_step_options(self, steps: Steps, values: Tensor, matrix: Values, noise: Values, details: bool) -> Steps:
-        """``steps`` with what a caller has given or asked for beyond ``dt`` and ``control``."""
+        """Add to ``steps`` what a caller has given beyond ``dt`` and ``control``. Override it to refuse some of that.
+
+        Args:
+            steps: as for `discretize`.
+            values: the measurements ``(tracks, [time,] m)``.
+            matrix: the caller's ``sensor_matrix``, or None.
+            noise: the caller's ``sensor_noise``, or None.
+            details: whether the caller wants the innovations and gains.
+
+        Returns:
+            The steps, with these in them.
+        """
         if details and not self._is_gaussian:
             raise InputError(f"details come from Gaussian filters and banks; a {type(self).__name__} has no gain")
         return with_sensor_rows(self, steps, values, matrix, noise)._replace(details=bool(details))
@@ -127,7 +139,7 @@ class Calls(Hooks[Belief, Discretized]):
         return steps, belief
 
     def _compiled_step(self, recursion: Recursion, tracks: int | None, usual: bool) -> Estimate:
-        """Prepare the quick way for the steps that follow. One that cannot take it is a native loop of one step."""
+        """Compile a stream for this step and those that follow. An unusual step runs as a native loop of length 1."""
         if usual:
             with contextlib.suppress(native.Unsupported):
                 stream = CompiledStream(self, recursion, tracks)
@@ -148,6 +160,7 @@ class Calls(Hooks[Belief, Discretized]):
         return as_measurements(self, measurements, self.measurement_size, rank, reference_tensor(self))
 
     def belief_of(self, state: State | None, tracks: int | None) -> Belief:
+        """The belief in ``state``, checked against this filter and ``tracks``; for None, the first belief."""
         if state is None:
             return self.initial_belief(tracks or 1)
         if not isinstance(state, State):
@@ -162,6 +175,11 @@ class Calls(Hooks[Belief, Discretized]):
     def as_series(
         self, measurements: Values, dt: Values, control: Values, lengths: Values
     ) -> tuple[Series, int | None]:
+        """Check and lay out ``measurements``, ``dt``, ``control`` and ``lengths``, as a call of the filter takes them.
+
+        Returns:
+            The series for `run_steps`, and the number of tracks, or None if there was no track axis.
+        """
         if not isinstance(measurements, Recorded):
             values, tracks = self._measurements(measurements, 2)
             return prepare(values, dt, control, lengths), tracks

@@ -101,10 +101,15 @@ class FixedLagSmoother(Part):
         sensor_matrix: Values = None,
         sensor_noise: Values = None,
     ) -> Estimate:
-        """Take in the next ``measurement`` ``(tracks, m)`` or ``(m,)``. The other arguments are those of `Filter.step`.
+        """Take in the next measurement.
 
         Args:
+            measurement: ``(tracks, m)`` or ``(m,)``. NaN means missing.
             state: that of this smoother's last result; at the start None, or any state of its filter.
+            dt: a number or ``(tracks,)``.
+            control: ``(inputs,)`` or ``(tracks, inputs)``.
+            sensor_matrix: as for `Filter.step`.
+            sensor_noise: as for `Filter.step`.
 
         Returns:
             An `Estimate` with the smoothed ``mean`` ``(tracks, lag + 1, n)``, and the ``state`` for the next call.
@@ -139,7 +144,8 @@ class FixedLagSmoother(Part):
             age: how long before the newest row it was taken, in the unit of ``dt``: a number or ``(tracks,)``. It may
                 reach back to the start of the step into the oldest row.
             control: for the time up to the measurement; by default that of the step in which it falls.
-            sensor_matrix, sensor_noise: as for `step`.
+            sensor_matrix: as for `step`.
+            sensor_noise: as for `step`.
 
         Returns:
             As from `step`, for the same rows as before.

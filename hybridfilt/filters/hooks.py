@@ -75,88 +75,191 @@ class Hooks(Part, Generic[Belief, Discretized]):
     # What every filter writes.
 
     def initial_belief(self, tracks: int) -> Belief:
-        """The belief before the first step, with one batch axis. What all tracks share may have length 1."""
+        """The belief one step before the first measurement.
+
+        Args:
+            tracks: the length of the last axis. A tensor that all tracks share may have length 1 there.
+
+        Returns:
+            A belief with one batch axis, such as a mean ``(n, tracks)`` and a covariance ``(n, n, 1)``.
+        """
         raise NotImplementedError
 
     def discretize(self, steps: Steps) -> Discretized:
+        """The step model: all that a step needs of the model and that does not depend on the belief.
+
+        It is made once if all steps are alike.
+
+        Args:
+            steps: has the step's length ``dt`` ``(1, ...)``, and its ``control`` ``(inputs, ...)`` or None.
+
+        Returns:
+            Anything. The other hooks get it as ``step_model``.
+        """
         raise NotImplementedError
 
     def predict_belief(self, belief: Belief, step_model: Discretized) -> Belief:
+        """Move a belief over one step, with no measurement. A step of ``dt = 0`` must leave it as it is.
+
+        Args:
+            belief: the belief after the step before.
+            step_model: from `discretize`.
+
+        Returns:
+            The predicted belief, in the same form.
+        """
         raise NotImplementedError
 
     def update_belief(self, belief: Belief, step_model: Discretized, observation: Observation) -> tuple[Belief, Score]:
+        """Condition a belief on one measurement.
+
+        Args:
+            belief: the predicted belief.
+            step_model: from `discretize`.
+            observation: the measurement ``(m, ...)``, and which of its components are present.
+
+        Returns:
+            The updated belief, and the measurement's `Score`.
+        """
         raise NotImplementedError
 
     def summarize(self, belief: Belief) -> Record:
-        """The result's fields that describe a belief: at least ``mean`` and ``covariance``."""
+        """The fields of the result that describe ``belief``.
+
+        Returns:
+            A dict with at least ``"mean"`` ``(n, ...)`` and ``"covariance"`` ``(n, n, ...)``.
+        """
         raise NotImplementedError
 
     # What a filter may write.
 
     def step_belief(self, belief: Belief, step_model: Discretized, observation: Observation) -> tuple[Belief, Score]:
+        """`predict_belief`, then `update_belief`. If they cannot be parted, override this and set `why_inseparable`.
+
+        Args:
+            belief: the belief after the step before.
+            step_model: from `discretize`.
+            observation: as for `update_belief`.
+
+        Returns:
+            The belief after the step, and the measurement's `Score`.
+        """
         return self.update_belief(self._predict_if_moving(belief, step_model), step_model, observation)
 
     def summarize_mean(self, belief: Belief) -> Record:
-        """`summarize` without the covariance."""
+        """`summarize` of ``belief`` without the covariance. Override it if that saves work."""
         return {key: value for key, value in self.summarize(belief).items() if key != "covariance"}
 
     def smooth_backward(self, last: Belief, filtered: Belief, series: Series) -> Record:
-        """The smoothed record from the ``filtered`` beliefs of all steps, where a backward pass needs no more."""
+        """The backward pass of `smooth`.
+
+        Args:
+            last: the filtered belief after the last step.
+            filtered: the filtered beliefs of all steps, as one belief with time on axis -2.
+            series: the ``observations``, ``steps`` and ``lengths`` of the call, with time on axis -2.
+
+        Returns:
+            The fields of `summarize` for the smoothed beliefs, with time on axis -2.
+        """
         raise NotImplementedError
 
     def smooth_series(self, belief: Belief, series: Series) -> tuple[Belief, Record]:
-        """The last filtered belief, and the smoothed record."""
+        """Both passes of `smooth`. Override it if the backward pass needs more than the filtered beliefs.
+
+        Args:
+            belief: the belief before the first step.
+            series: as for `smooth_backward`.
+
+        Returns:
+            The last filtered belief, and the fields of the result with time on axis -2.
+        """
         belief, record = self.run_steps(belief, series, lambda belief: {"belief": belief})
         filtered = record.pop("belief")
         return belief, record | self.smooth_backward(belief, filtered, series)
 
     def expected_measurement(self, belief: Belief, step_model: Discretized) -> Gaussian:
-        """The mean and the covariance of what the sensor would read."""
+        """What the sensor would read of a predicted ``belief`` under ``step_model``, for `forecast_measurement`.
+
+        Returns:
+            The mean ``(m, ...)`` and the covariance ``(m, m, ...)``, the sensor's noise included.
+        """
         raise InputError(f"a {type(self).__name__} cannot forecast the measurement")
 
     def shift_belief(self, belief: Belief, shift: Tensor) -> Belief:
-        """``belief`` with ``shift`` ``(n, tracks)`` added to the state, and to any older states that it holds."""
+        """``belief`` with ``shift`` ``(n, tracks)`` added to the state, and to any older states that it holds.
+
+        A `Tracker` uses this to put a new track at its first measurement.
+        """
         raise NotImplementedError
 
     def refresh_settings(self, track_steps: int) -> None:
-        """Before a call of this size, bring up to date whatever follows from the values of settings."""
+        """Bring up to date whatever follows from the values of settings, before a call of ``track_steps`` rows."""
 
     def check_rounding(self, belief: Belief, steps: Steps, smoothing: bool) -> None:
-        """Warn if ``belief`` is too vague for the precision, given the first of the ``steps``."""
+        """Warn if a first belief is too vague for the precision. This is called once for each kind of call.
+
+        Args:
+            belief: the belief that the call starts from.
+            steps: its first step, as for `discretize`.
+            smoothing: whether the call smooths too.
+        """
 
     # Forecasts from every row. By default they carry the whole belief on.
 
     def forecast_origin(self, belief: Belief) -> Origin:
-        """As little of a belief as `_look_ahead` needs."""
+        """The part of ``belief`` that a forecast of the mean needs, as a tree of batch-last tensors.
+
+        It is recorded for every row, so a small one saves memory. A Gaussian filter keeps only the mean.
+        """
         return belief
 
     def forecast_step(self, origin: Origin, step_model: Any) -> Origin:
-        """The forecast origin after a step with no measurement."""
+        """A forecast's ``origin``, moved on by one step of ``step_model`` with no measurement."""
         return self._predict_if_moving(origin, step_model)
 
     def forecast_mean(self, origin: Origin) -> Tensor:
-        """The state that a forecast origin stands for."""
+        """The expected state ``(n, ...)`` of a forecast's ``origin``."""
         return self.summarize(origin)["mean"]
 
     def forecast_fields(self, origin: Origin, step_models: Sequence[Discretized]) -> Record:
-        """The result's fields that describe a forecast."""
+        """The fields of a forecast from ``origin`` over ``step_models``: at least ``"forecast"`` ``(n, ...)``."""
         return {"forecast": self._look_ahead(origin, step_models)}
 
     def time_as_batch(self, record: Origin, times: slice) -> Origin:
-        """Some steps of recorded beliefs, as one belief whose first batch axis is time."""
+        """The ``times`` of a ``record`` of beliefs or origins, as a single one whose first batch axis is time."""
         return during(record, times)
 
     # The loop over time.
 
     def run_steps(self, belief: Belief, series: Series, describe: Describe[Belief]) -> tuple[Belief, Record]:
-        """Run all steps, and record the scores and ``describe(belief)`` of each."""
+        """Run `step_belief` over all rows, natively where that pays.
+
+        Args:
+            belief: the belief before the first step.
+            series: from `as_series`.
+            describe: makes a dict of what to record from each step's belief.
+
+        Returns:
+            The last belief; and those dicts with the fields of each `Score`, stacked with time on axis -2.
+        """
         eagerly = functools.partial(self._eager_loop, belief, series, describe)
         return self._runner.run("filter", self, _forward(belief, series, describe), eagerly)
 
     def filter_series(
         self, belief: Belief, series: Series, keep: str, origin: bool, whole: bool = False
     ) -> tuple[Belief, Record]:
-        """Filter, and record each step's ``origin`` or ``whole`` belief too if that is asked for."""
+        """`run_steps`, recording the fields of an `Estimate`.
+
+        Args:
+            belief: the belief before the first step.
+            series: from `as_series`.
+            keep: as for a call of the filter.
+            origin: whether to record each step's `forecast_origin` too, as ``"origin"``.
+            whole: whether to record each step's belief in place of that, as ``"belief"``.
+
+        Returns:
+            The last belief, and the record.
+        """
         if keep == "last":
             belief, scores = self.run_steps(belief, series, lambda _: {})
             return belief, tree_map(lambda leaf: leaf.unsqueeze(-2), self.summarize(belief) | _totals(scores))

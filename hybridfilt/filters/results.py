@@ -24,12 +24,13 @@ class TrackIndexError(InputError, IndexError):
 
 @dataclass(frozen=True)
 class State:
-    """All that a filter carries from one step to the next. Pass it back to go on; its content is private.
+    """All that a filter carries from one step to the next. Pass it back to go on.
 
     `Filter.initial_state` makes one from a mean and a covariance. ``state[tracks]`` selects tracks by a number, a
     slice, a list of numbers or a mask; a single number gives a state with no track axis.
 
     Attributes:
+        belief: the filter's own tensors. Their form may change between releases.
         tracks: how many tracks it holds, or None for one track without a track axis.
     """
 
@@ -79,7 +80,12 @@ class State:
             raise InputError(f"only states of the same filter can be joined, but {error}") from None
 
     def to(self, *arguments: Any, **options: Any) -> "State":
-        """The same state on another device or in another dtype, for a filter that was moved by the same `to`."""
+        """The same state on another device or in another dtype, for a filter that was moved by the same `to`.
+
+        Args:
+            *arguments: as for `torch.Tensor.to`.
+            **options: likewise.
+        """
 
         def moved(leaf: Tensor) -> Tensor:
             target = torch.empty(0, device=leaf.device).to(*arguments, **options)
@@ -110,14 +116,14 @@ class Estimate:
         failed: ``(tracks, time)``, True where a measurement could not be used or the estimate is not finite.
         state: the filter's state after the last step.
         names: the state's components.
-        angles, quaternion: those of them that are angles, and those that are a unit quaternion.
+        angles: those of them that are angles.
+        quaternion: those of them that are a unit quaternion.
         forecast: ``(tracks, time, n)``, the state expected ``horizon`` steps after each step, if that was asked for.
         mode_probabilities: ``(tracks, time, modes)``, from filters with modes.
         noise_scale: ``(tracks, time)``, the sensor's variance as a multiple of the model's, from filters that adapt it.
         rejected: ``(tracks, time, m)``, True where a `Gated` sensor's measurement was left out.
-
-    With ``details=True``:
-        predicted_mean, predicted_covariance: the state before each update.
+        predicted_mean: ``(tracks, time, n)``, before each update. This and the rest come with ``details=True``.
+        predicted_covariance: ``(tracks, time, n, n)``, before each update.
         innovation: ``(tracks, time, m)``, the measurement less its prediction; NaN where it is missing.
         innovation_covariance: ``(tracks, time, m, m)``, with the noise that the update used.
         gain: ``(tracks, time, n, m)``, zero for components that were not used. A bank has no single gain.
@@ -148,7 +154,14 @@ class Estimate:
         return standard_deviations(self._covariance())
 
     def error(self, truth: Values) -> Tensor:
-        """``mean - truth``, with angles taken the short way round, and a true quaternion in the nearer of its signs."""
+        """The error ``mean - truth``, with angles taken the short way round.
+
+        Args:
+            truth: the true states, shaped like ``mean``. A quaternion counts in whichever of its two signs is nearer.
+
+        Returns:
+            ``(tracks, time, n)``.
+        """
         truth = as_tensor(truth, "truth", self.mean)
         if truth.shape != self.mean.shape:
             raise InputError(
@@ -162,7 +175,14 @@ class Estimate:
 
     @without_autocast
     def nees(self, truth: Values) -> Tensor:
-        """The normalised estimation error squared, ``(tracks, time)``."""
+        """The normalised estimation error squared, ``eᵀ P⁻¹ e`` for the `error` ``e`` and the covariance ``P``.
+
+        Args:
+            truth: the true states, shaped like ``mean``.
+
+        Returns:
+            ``(tracks, time)``. Its mean is about ``n`` if the covariances are right; see `chi_square_bounds`.
+        """
         error, covariance = batch_last(self.error(truth), 1), batch_last(self._covariance(), 2)
         if self.quaternion:  # it has three degrees of freedom, so its length must not count
             radial = batch_last(embedded(self.mean, self.names.index(self.quaternion[0])), 1)

@@ -26,7 +26,12 @@ from hybridfilt.models.steps import Steps, lay_out, public_steps, stand_in, vali
 
 
 class Simulation(NamedTuple):
-    """True ``states`` ``(tracks, time, n)`` and their ``measurements`` ``(tracks, time, m)``."""
+    """What `Model.simulate` draws. One track has no track axis.
+
+    Attributes:
+        states: the true states, ``(tracks, time, n)``.
+        measurements: ``(tracks, time, m)``.
+    """
 
     states: Tensor
     measurements: Tensor
@@ -35,11 +40,22 @@ class Simulation(NamedTuple):
 class Model(Part):
     """Dynamics, a sensor and a prior. The same object simulates, filters, smooths, forecasts and trains.
 
+        x₀ ~ N(prior)
+        xₜ = f(xₜ₋₁, dt, control) + w        w ~ N(0, Q)        the state, (n,)
+        yₜ = h(xₜ, control) + v              v ~ N(0, R)        the measurement, (m,)
+
     Args:
-        dynamics: a `Dynamics`, or a plain function or module together with ``process_noise``.
-        sensor: a `Sensor`, or a plain function or module together with ``sensor_noise``.
-        prior: the belief one step before the first measurement, as a `Gaussian` or ``(mean, covariance)``.
-            For dynamics with lags it covers all of them, or one state that all lags then share.
+        dynamics: a `Dynamics`, or a plain function or module ``f`` together with ``process_noise``.
+        sensor: a `Sensor`, or a plain function or module ``h`` together with ``sensor_noise``.
+        prior: the belief one step before the first measurement, as a `Gaussian` or ``(mean, covariance)``. For dynamics
+            with lags it covers all of them, or one state that all lags then share.
+        process_noise: ``Q`` for a plain function: one variance, ``(n,)`` variances or ``(n, n)``.
+        sensor_noise: ``R`` for a plain function: one variance, ``(m,)`` variances or ``(m, m)``.
+
+    Examples:
+        >>> model = hf.Model(hf.ConstantVelocity(2, 0.1), hf.PositionSensor(2, 1.0), prior=([0, 0, 1, 1], 1.0))
+        >>> model.simulate(steps=5, tracks=3).measurements.shape
+        torch.Size([3, 5, 2])
     """
 
     prior_mean: Tensor
@@ -102,7 +118,18 @@ class Model(Part):
         control: Values = None,
         generator: torch.Generator | None = None,
     ) -> Simulation:
-        """Draw states and measurements. Without ``tracks`` there is one track, and no axis for it."""
+        """Draw true states and their measurements.
+
+        Args:
+            steps: how many rows to draw.
+            tracks: how many tracks. By default there is one, and no axis for it.
+            dt: the length of each step: a number, ``(steps,)``, ``(tracks, 1)`` or ``(tracks, steps)``.
+            control: the input during each step: ``(inputs,)``, ``(steps, inputs)`` or ``(tracks, steps, inputs)``.
+            generator: the source of the draws; torch's own by default.
+
+        Returns:
+            A `Simulation` with the ``states`` ``(tracks, steps, n)`` and the ``measurements`` ``(tracks, steps, m)``.
+        """
         count = 1 if tracks is None else check_count(tracks, "tracks")
         check_settings(self, count, not is_transformed())
         inputs = validated(lay_out(dt, control, (count, check_count(steps, "steps")), self.prior_mean))
@@ -152,11 +179,11 @@ class Model(Part):
 
 def _measured_size(function: Function, noise: Values, state: Tensor) -> int:
     """How many components a plain function measures: as many as its noise has, or else as it returns."""
-    if not callable(noise) and (size := (1, *as_tensor(noise, "sensor_noise").shape)[-1]) > 1:
+    if not callable(noise) and (size := torch.atleast_1d(as_tensor(noise, "sensor_noise")).shape[-1]) > 1:
         return size
     function, keywords = adopt(function), keywords_of(function, 1, ("control",))
     try:
-        return (1, *call(function, keywords, state, control=state.new_ones(1)).shape)[-1]
+        return torch.atleast_1d(call(function, keywords, state, control=state.new_ones(1))).shape[-1]
     except (IndexError, RuntimeError, ValueError) as error:
         if not keywords:
             raise

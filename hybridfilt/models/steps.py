@@ -139,7 +139,7 @@ def validated_step(steps: Steps) -> Steps:
         return steps
     least, most = map(float, steps.dt.detach().aminmax())
     if not 0 <= least <= most < float("inf"):
-        cure = "; FixedLagSmoother takes a late measurement" * (least < 0)
+        cure = "; FixedLagSmoother takes a late measurement" if least < 0 else ""
         raise InputError(f"dt must be finite and not negative; got {most if least >= 0 else least}{cure}")
     return steps._replace(moves=True) if least > 0 else steps
 

@@ -44,9 +44,9 @@ class Transitions(Part):
             if initial is None:
                 raise InputError("transitions given as a function need the initial probabilities too")
             self.matrix, self._keywords = adopt(matrix), keywords_of(matrix, 0)
-            self.modes = (1, *as_tensor(initial, "initial").shape)[-1]
+            self.modes = torch.atleast_1d(as_tensor(initial, "initial")).shape[-1]
         else:
-            self.modes = (1, *as_tensor(matrix, "the transition matrix").shape)[-1]
+            self.modes = torch.atleast_1d(as_tensor(matrix, "the transition matrix")).shape[-1]
             shape = (self.modes, self.modes) if selector is None else (None, self.modes, self.modes)
             self._declare("matrix", matrix, Setting(len(shape), Constraint.PROBABILITIES), shape)
         initial = [1 / self.modes] * self.modes if initial is None else initial

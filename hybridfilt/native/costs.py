@@ -20,7 +20,8 @@ _FUNCTION = 8e-9  # such as a sine or a power
 _NATIVE = {False: 0.3e-9, True: 0.15e-9}
 _LAUNCH = 3e-4
 _FEWEST_STEPS, _TRACKS_LIKE_A_STEP = 50, 500
-_PATIENCE = 0.3  # work that has come so far usually goes on, so it need only have lost this share of the compile time
+# A loop that has run this long usually goes on, so it is compiled once it has lost this share of the compile time.
+_SHARE_TO_REPAY = 0.3
 
 
 class Work(NamedTuple):
@@ -62,7 +63,7 @@ class Costs:
 
     def repays(self, work: Work, kernels: int) -> bool:
         """Whether ``work`` would have paid for as many kernels."""
-        return self.saved(work) >= _PATIENCE * kernels * self.compiling
+        return self.saved(work) >= _SHARE_TO_REPAY * kernels * self.compiling
 
 
 def _differing_storages(step: Step, per_track: Sequence[bool]) -> set[int]:

@@ -47,9 +47,10 @@ def ran_natively(loop: str) -> None:
 
 
 def last_paths() -> list[Path]:
-    """Which path each loop of this thread's latest call took, and why. A backward pass since then is included.
+    """Whether each loop of this thread's latest call ran natively or eagerly, and why.
 
-    Each entry has ``loop``, such as ``"filter"`` or ``"smoother"``; ``native``; and ``reason``, which says why a loop
-    ran eagerly. It prints as a sentence.
+    Returns:
+        An entry for each loop, including any backward pass since the call. It has ``loop``, such as ``"filter"`` or
+            ``"smoother"``; ``native``; and ``reason``, which says why a loop ran eagerly. It prints as a sentence.
     """
     return [Path(*entry) for entry in _NOTES.reasons.items()]

@@ -30,13 +30,18 @@ class _Step(nn.Module):
 
 
 def export(dynamics: Dynamics | Filter, path: Location, *, inputs: int = 0) -> None:
-    """Write one step of dynamics for ONNX (``.onnx``) or `torch.export.load` (``.pt2``), or of a filter as C (``.c``).
+    """Write one step of dynamics as a graph, or of a filter as C, to run where hybridfilt is not installed.
 
     The graph of dynamics takes ``state`` ``(batch, n)``, ``dt`` ``(batch,)`` and, if ``inputs`` is not 0, ``control``
     ``(batch, inputs)``, in the module's dtype and for any batch size. It returns ``next_state`` ``(batch, n)``.
 
     The C file holds the filter's present settings and weights, and opens with an example of its use. Its identifiers
     start with the file's name, so several filters can be linked into one program.
+
+    Args:
+        dynamics: the dynamics; or for a C file, the filter.
+        path: the file to write. It ends in ``.onnx`` for ONNX, in ``.pt2`` for `torch.export.load`, or in ``.c``.
+        inputs: the number of components of the control.
     """
     path = Path(path)
     check_count(inputs, "inputs", 0)

@@ -27,12 +27,19 @@ Parts = Mapping[str, Any] | None
 def save(
     module: nn.Module, path: Location, state: State | None = None, metadata: Mapping[str, Any] | None = None
 ) -> None:
-    """Write any part, model or filter to one file. Equal content gives equal bytes.
+    """Write any part, model or filter to one safetensors file. Equal content gives equal bytes.
 
     Args:
+        module: what to save. Of your own classes and functions, the file holds only the names and the weights.
+        path: the file to write.
         state: with a filter, the ``.state`` of its latest result, for `load_stream` to resume.
-        metadata: anything that JSON holds, such as units and the time step, for `load_metadata`. Its ``dt``
-            becomes the ``recorded_dt`` of the loaded dynamics, and is theirs by default.
+        metadata: anything that JSON holds, such as units and the time step, for `load_metadata`. Its ``dt`` becomes the
+            ``recorded_dt`` of the loaded dynamics, and is theirs by default.
+
+    Examples:
+        >>> hf.save(hf.ConstantVelocity(2, noise=0.1), "motion.safetensors")
+        >>> hf.load("motion.safetensors").names
+        ('x', 'y', 'vx', 'vy')
     """
     if not isinstance(module, nn.Module):
         raise InputError(f"save takes a module and then a path; got a {type(module).__name__} for the module")
@@ -56,19 +63,31 @@ def save(
 
 
 def load(path: Location, parts: Parts = None) -> Any:
-    """The module that `save` wrote, on the CPU.
+    """Read the module that `save` wrote. No code in the file is run.
 
     Args:
-        parts: your own modules and functions, of which a file holds only the names and the weights. Each goes by
-            its class's or function's name, or by its dotted path in the saved module. A module gets its weights back
-            in place.
+        path: the file.
+        parts: your own modules and functions, of which a file holds only the names and the weights. Each goes by its
+            class's or function's name, or by its dotted path in the saved module. A module gets its weights back in
+            place.
+
+    Returns:
+        The part, model or filter, on the CPU.
     """
     with _opened(path, parts) as file:
         return file.module(file.document["root"])
 
 
 def load_stream(path: Location, parts: Parts = None) -> tuple[Filter, State]:
-    """A filter and the state saved with it. Stepping on gives the results that the saved stream would have given."""
+    """Read a filter and the state saved with it. Stepping on gives the results that the saved stream would have given.
+
+    Args:
+        path: a file from ``save(filter, path, state)``.
+        parts: as for `load`.
+
+    Returns:
+        The filter and its `State`.
+    """
     with _opened(path, parts) as file:
         if file.document["state"] is None:
             raise InputError(f"{path} holds no stream; call load, or save it with save(filter, path, result.state)")
@@ -77,18 +96,29 @@ def load_stream(path: Location, parts: Parts = None) -> tuple[Filter, State]:
 
 
 def load_metadata(path: Location) -> dict[str, Any]:
-    """The ``metadata`` that was saved with a module."""
+    """Read the ``metadata`` that was saved with a module.
+
+    Args:
+        path: the file.
+
+    Returns:
+        The dict; empty if there was none.
+    """
     with _opened(path, None) as file:
         return file.document["metadata"]
 
 
 def load_dynamics(path: Location, parts: Parts = None, *, mode: str | None = None, track: int = 0) -> Dynamics:
-    """The dynamics in any model file, as a plain module ``f(state, dt, control)``.
+    """Read the dynamics in any model file.
 
     Args:
+        path: a file with dynamics, a model, a filter or a tracker.
         parts: as for `load`.
         mode: which mode of a bank; by default the one whose dynamics hold the most numbers, such as a network's.
         track: for a stream that learns online, whose weights.
+
+    Returns:
+        A plain module ``f(state, dt, control)``, from states ``(..., state_size)`` to the next ones.
     """
     with _opened(path, parts) as file:
         root = file.document["root"]

@@ -38,13 +38,22 @@ _HISTORY_COPIES = 16  # of the covariance in one step's history
 
 
 class APBM(GaussianFilter[GaussianBelief]):
-    """Filters a model with `HybridDynamics`, and learns its weights online, for each track apart.
+    """The filter of an augmented physics-based model: it learns a network's weights online, for each track apart.
+
+    It is a cubature filter on the state ``x`` and the weights ``θ`` of `HybridDynamics` together, after Tang et al.
+    (2024):
+
+        x' = physics(x) + network(x, older states; θ) + w
+        θ' = θ + drift                 of variance weight_noise
+        y = h(x) + v
+        anchor = θ + error             a pseudo-measurement of variance 1 / pull
 
     With one lag this is the first-order APBM. With more, ``history`` chooses the form. The model's own weights are
-    only the starting point and are never changed; `learned` returns what a track has learned. A track
-    whose learned dynamics run away starts learning afresh, and that step is marked in the result's ``failed``.
+    only the starting point and are never changed; `learned` returns what a track has learned. A track whose learned
+    dynamics diverge starts learning afresh, and that step is marked in the result's ``failed``.
 
     Args:
+        model: a `Model` with `HybridDynamics`, which have ``W`` weights.
         history: ``"approximate"`` (AP-APBM) feeds the network the past estimates, as if they were exact;
             ``"augmented"`` (AG-APBM) keeps the past states in the joint Gaussian.
         pull: ``λ``. Each measurement comes with a pseudo-measurement ``weights = anchor`` of variance ``1 / λ``.
@@ -52,9 +61,18 @@ class APBM(GaussianFilter[GaussianBelief]):
         weight_variance: the first variance of each weight: a number, ``(W,)``, ``(tracks, 1)`` or ``(tracks, W)``.
         weight_noise: the variance that each step adds to each weight, in the same forms.
         weights: the first weights, ``(W,)`` or ``(tracks, W)``, gates first; by default the model's own.
+        adaptation: a factor, such as `Huber`, that raises the sensor's noise for surprising measurements.
         frozen: the parameters of the dynamics that keep their first values, such as ``["network.0.weight"]``; by
             default those that need no gradient, as after `freeze`. Freezing some of them later takes effect too.
             Freezing all of them later only turns autograd off, and the filter goes on learning.
+
+    Examples:
+        >>> hybrid = hf.HybridDynamics(hf.ConstantVelocity(1, 0.01), hf.MLP(2, 2, 2))
+        >>> learner = hf.APBM(hf.Model(hybrid, hf.PositionSensor(1, 0.01), ([1.0, 0.0], 0.1)))
+        >>> with torch.no_grad():
+        ...     result = learner([[1.0], [0.9], [0.6]])
+        >>> type(learner.learned(result.state)).__name__
+        'HybridDynamics'
     """
 
     _fixed = ("history", "frozen")
@@ -155,7 +173,15 @@ class APBM(GaussianFilter[GaussianBelief]):
         return self.model.dynamics  # type: ignore[return-value]
 
     def learned(self, state: State, track: int = 0) -> HybridDynamics:
-        """A copy of the model's dynamics with the weights that ``track`` has reached, as a plain module."""
+        """The dynamics that one track has learned.
+
+        Args:
+            state: the ``state`` of a result of this filter.
+            track: which of its tracks.
+
+        Returns:
+            A copy of the model's dynamics with that track's weights, as a plain module.
+        """
         track = state._index(track)
         weights = self._learned_weights(state.belief).detach().expand(-1, state.tracks or 1)[:, track]
         dynamics = own_copy(select_tracks(self._hybrid, slice(track, track + 1)))

@@ -57,13 +57,25 @@ class LowRankBelief(NamedTuple):
 class LowRankAPBM(APBM):
     """`APBM` with a covariance of the weights that takes ``rank × W`` numbers instead of ``W²``.
 
-    Where `APBM` evaluates the dynamics at ``2 W`` points, this linearises them by autograd, and counts what the line
-    misses at a few points as noise. Its smoother corrects the states but not the weights. In a bank it mixes its
-    states and keeps its weights to itself.
+    Where `APBM` evaluates the dynamics at ``2 W`` points, this linearises them by autograd. The error of that
+    linearisation, measured at a few points, counts as noise. Its smoother corrects the states but not the weights. In
+    a bank it mixes its states with the other members', but not its weights.
 
     Args:
+        model: a `Model` with `HybridDynamics`, which have ``W`` weights.
         rank: how many directions in the space of weights are tracked exactly. What the data say about the others is
             kept for each weight apart.
+        history: ``"approximate"`` (AP-APBM) feeds the network the past estimates, as if they were exact;
+            ``"augmented"`` (AG-APBM) keeps the past states in the joint Gaussian.
+        pull: ``λ``. Each measurement comes with a pseudo-measurement ``weights = anchor`` of variance ``1 / λ``.
+        anchor: ``"physics"`` pulls to zero weights, and gates of 1 and 0; ``"start"`` pulls to the first weights.
+        weight_variance: the first variance of each weight: a number, ``(W,)``, ``(tracks, 1)`` or ``(tracks, W)``.
+        weight_noise: the variance that each step adds to each weight, in the same forms.
+        weights: the first weights, ``(W,)`` or ``(tracks, W)``, gates first; by default the model's own.
+        adaptation: a factor, such as `Huber`, that raises the sensor's noise for surprising measurements.
+        frozen: the parameters of the dynamics that keep their first values, such as ``["network.0.weight"]``; by
+            default those that need no gradient, as after `freeze`. Freezing some of them later takes effect too.
+            Freezing all of them later only turns autograd off, and the filter goes on learning.
     """
 
     _signs: Tensor

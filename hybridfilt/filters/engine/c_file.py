@@ -83,7 +83,7 @@ def c_file(estimator: Filter, name: str, inputs: int) -> str:
             functools.partial(with_step_model, take_step, estimator), estimator.initial_belief(1), given
         )
         sources = ["dt", *["control[{}]"] * bool(inputs), "measurement[{}]"]
-        targets = [f"estimate->{key}" + "[{}]" * (value.ndim > 1) for key, value in step.output.items()]
+        targets = [f"estimate->{key}" + ("[{}]" if value.ndim > 1 else "") for key, value in step.output.items()]
         body = ["(void)dt;", *["(void)control;"] * bool(inputs), *step.statements("state->values", sources, targets)]
     except native.Unsupported as refusal:
         raise InputError(f"this {kind} cannot be written as C, because {refusal}") from None
@@ -104,7 +104,7 @@ def c_file(estimator: Filter, name: str, inputs: int) -> str:
         size=len(estimator.names),
         measured=len(measurement),
         inputs=inputs,
-        control="control, " * bool(inputs),
+        control="control, " if inputs else "",
         cells=len(step.start),
         fields=textwrap.indent("\n".join(fields), " " * 4),
         signature=f"void {name}_update({', '.join(arguments)})",

@@ -27,7 +27,7 @@ def as_measurements(
         given = _in_order(estimator, given, rank, like)
     values = as_tensor(given, "measurements", like)
     if values.ndim not in (rank, rank + 1) or values.shape[-1] != size or not values.numel():
-        time = "time, " * (rank - 1)
+        time = "time, " if rank == 2 else ""
         raise InputError(
             f"measurements must have shape ({time}{size}) or (tracks, {time}{size}), as the sensor has {size} "
             f"component{'s' * (size > 1)}, and not be empty; got {tuple(values.shape)}"
@@ -77,7 +77,7 @@ def _matrix_rows(models: Sequence[Model], matrix: Tensor, values: Tensor) -> Ten
                 f"sensor_matrix replaces the matrix of a linear sensor; a {type(sensor).__name__} has none"
             )
         if matrix.shape[-2:] != shape or matrix.ndim < values.ndim:
-            axes = "time, " * (values.ndim - 2) + f"{shape[0]}, {shape[1]}"
+            axes = f"time, {shape[0]}, {shape[1]}" if values.ndim == 3 else f"{shape[0]}, {shape[1]}"
             raise InputError(f"sensor_matrix must have shape ({axes}) or (tracks, {axes}); got {tuple(matrix.shape)}")
     rows = arranged(matrix, "sensor_matrix", ("m", "n"), tuple(values.shape[:-1]))
     if not can_inspect(rows) or sums_to_finite(rows):

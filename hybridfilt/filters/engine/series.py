@@ -17,17 +17,23 @@ _FEW = 500_000
 
 
 class Observation(NamedTuple):
-    """One step's measurements ``(m, ...)``, with 0 for a missing one, and which are ``observed``: None if all are."""
+    """One step's measurement as a filter's hooks get it, batch last.
+
+    Attributes:
+        values: ``(m, ...)``, with 0 for a missing component.
+        observed: ``(m, ...)``, 1 for a component that is present and 0 for one that is missing; None if all are
+            present.
+    """
 
     values: Tensor
     observed: Tensor | None
 
     def with_axis(self) -> "Observation":
-        """Add a shared batch axis before the tracks, for modes or particles."""
+        """The same with one more batch axis of length 1 before the tracks, for modes or particles."""
         return tree_map(lambda leaf: leaf.unsqueeze(-2), self)
 
     def where_measured(self, values: Tensor) -> Tensor:
-        """``values``, with NaN for the components that are missing."""
+        """``values`` ``(m, ...)``, with NaN for the components that are missing."""
         return values if self.observed is None else torch.where(self.observed > 0, values, torch.nan)
 
 
@@ -92,7 +98,7 @@ class Recorded(Protocol):
 
 
 def sums_to_finite(tensor: Tensor) -> bool:
-    """A proof in one pass that every value is finite. For few values, waking torch's threads would take longer."""
+    """Whether the sum is finite, which shows that every value is. NumPy sums a small tensor faster than torch."""
     if tensor.is_cpu and tensor.numel() < _FEW and tensor.element_size() >= 4 and not is_transformed():
         with np.errstate(all="ignore"):
             return math.isfinite(tensor.detach().numpy().sum())

@@ -41,7 +41,14 @@ class Innovation(NamedTuple):
 
 
 class Adaptation(Part):
-    """The base of the factors. ``confidence`` is the share of ordinary measurements that pass untouched."""
+    """The base of the factors that raise the sensor's noise for a surprising measurement. A subclass writes `factor`.
+
+    A factor compares the normalised innovation squared ``γ = eᵀ S⁻¹ e`` with the chi-square quantile ``χ²``, for as
+    many degrees of freedom as there are measured components.
+
+    Args:
+        confidence: the share of ordinary measurements whose ``γ`` is below ``χ²``.
+    """
 
     _fixed: tuple[str, ...] = ("confidence",)
     _thresholds: Tensor
@@ -52,11 +59,20 @@ class Adaptation(Part):
         self._constant("_thresholds", _quantiles(confidence).clone())
 
     def forward(self, innovation: Innovation, distance: Tensor) -> Tensor:
-        """The noise to use, given ``distance``, which is ``γ`` under ``innovation.noise``."""
+        """The noise to use in an update, batch last.
+
+        Args:
+            innovation: has the ``residual`` ``(m, ...)``, and its covariance in two parts ``(m, m, ...)``: ``spread``
+                from the state, and ``noise`` from the sensor.
+            distance: ``γ`` ``(...)`` under that noise.
+
+        Returns:
+            ``(m, m, ...)``.
+        """
         return innovation.noise * self.factor(distance, threshold_for(self._thresholds, innovation))
 
     def factor(self, distance: Tensor, threshold: Tensor) -> Tensor:
-        """The multiple of the noise for ``γ`` and ``χ²``. Write this for a factor of your own."""
+        """The multiple of the noise, for the ``distance`` ``γ`` and the ``threshold`` ``χ²``. All are ``(...)``."""
         raise NotImplementedError
 
 
@@ -102,7 +118,12 @@ class Huber(_WithRoot):
 
 
 class PHuber(Adaptation):
-    """Multiplies the noise by ``√(γ / χ²)`` above ``confidence``, and rejects the measurement above ``reject``."""
+    """Multiplies the noise by ``√(γ / χ²)`` above one threshold, and rejects the measurement above a second.
+
+    Args:
+        confidence: the share of ordinary measurements whose ``γ`` is below ``χ²``.
+        reject: the share of them that is not rejected; at least ``confidence``.
+    """
 
     _fixed = ("confidence", "reject")
     _rejections: Tensor
@@ -139,9 +160,12 @@ class RMA(_WithRoot):
 class Mahalanobis(Adaptation):
     """Raises the noise just enough for the measurement to pass the test: ``R + (γ / χ² - 1) S``.
 
-    For a scalar sensor that is the paper's ``e² / χ² - H P Hᵀ``. A robust filter starts from less noise than the
-    model's; ``floor`` starts from the model's instead, at every step, and
-    ``floor=False`` is the printed form.
+    For a scalar sensor that is the ``e² / χ² - H P Hᵀ`` of Sun et al. (2024).
+
+    Args:
+        confidence: the share of ordinary measurements whose ``γ`` is below ``χ²``.
+        floor: whether ``R`` is the model's noise, also in a `RobustFilter`, which would use less. False gives the
+            paper's printed form.
     """
 
     def __init__(self, confidence: float = 0.99, *, floor: bool = True) -> None:
@@ -158,7 +182,11 @@ class Mahalanobis(Adaptation):
 
 
 class Scaled(Adaptation):
-    """Multiplies the noise by ``scale``, whatever the measurement. A bank of these finds the noise level."""
+    """Multiplies the noise by a constant, whatever the measurement. A `noise_bank` of these finds the noise level.
+
+    Args:
+        scale: a number, or ``(tracks,)``.
+    """
 
     scale: Tensor
 

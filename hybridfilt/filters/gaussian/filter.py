@@ -34,16 +34,38 @@ from hybridfilt.models.steps import Steps
 
 
 class GaussianBelief(NamedTuple):
+    """The belief of most Gaussian filters, batch last.
+
+    Attributes:
+        mean: ``(n, ...)``.
+        covariance: ``(n, n, ...)``.
+        memory: whatever else a filter carries. Mixing and smoothing leave it alone.
+        growth: how fast each variance has been growing, by which `APBM` notices that it diverges.
+    """
+
     mean: Tensor
     covariance: Tensor
     memory: Tensor | None = None
     growth: Tensor | None = None
 
     def with_moments(self, mean: Tensor, covariance: Tensor) -> "GaussianBelief":
+        """This belief with another ``mean`` ``(n, ...)`` and ``covariance`` ``(n, n, ...)``."""
         return GaussianBelief(mean, covariance, self.memory, self.growth)
 
 
 class StepModel(NamedTuple):
+    """A Gaussian filter's model for one ``dt`` and control.
+
+    Both mappings take batch-last points: ``mapping(x)`` is the value, ``mapping.linearize(x)`` the value and the
+    Jacobian, and ``mapping.noise_at(x)`` the covariance of the noise.
+
+    Attributes:
+        dynamics: the mapping ``f`` with the noise ``Q``.
+        sensor: the mapping ``h`` with the noise ``R``.
+        adapt: the filter's `Adaptation`, or None.
+        steps: the ``dt`` ``(1, ...)`` and the ``control`` ``(inputs, ...)`` that it was made for.
+    """
+
     dynamics: Mapping
     sensor: Mapping
     adapt: Callable[[Innovation, Tensor], Tensor] | None
@@ -51,7 +73,7 @@ class StepModel(NamedTuple):
 
 
 class Correction(NamedTuple):
-    """How far a measurement moves the belief."""
+    """What a measurement contributes to an update."""
 
     gain: Tensor  # K, (n, m, ...)
     residual: Tensor  # e, (m, ...)
@@ -61,11 +83,34 @@ class Correction(NamedTuple):
 
 
 class GaussianFilter(Reversible[Moments, StepModel]):
-    """A filter whose belief is one Gaussian. A subclass says how to push it through a mapping, in `project_belief`.
+    """The base of the filters whose belief is one Gaussian, with the mean ``m`` and the covariance ``P``.
+
+    As it stands it is the extended Kalman filter, with ``F`` and ``H`` the Jacobians of ``f`` and ``h``:
+
+        predict    m ← f(m)               (n,)
+                   P ← F P Fᵀ + Q         (n, n)
+        update     e = y - h(m)           (m,)      the innovation
+                   S = H P Hᵀ + R         (m, m)    its covariance
+                   K = P Hᵀ S⁻¹           (n, m)    the gain
+                   m ← m + K e
+                   P ← (I - K H) P (I - K H)ᵀ + K R Kᵀ
+
+    Each tensor has batch axes after those shown. A subclass overrides `project_belief` for another rule of
+    integration, or `predict_belief`, `update_belief` or `step_belief` for another recursion. It inherits the smoother,
+    and can be a member of an `IMM`.
 
     Args:
-        model: what to filter.
+        model: the `Model` to filter.
         adaptation: a factor, such as `Huber`, that raises the sensor's noise for surprising measurements.
+
+    Examples:
+        >>> class FadingFilter(hf.GaussianFilter):
+        ...     def predict_belief(self, belief, step_model):
+        ...         widened = belief.with_moments(belief.mean, 5 * belief.covariance)
+        ...         return super().predict_belief(widened, step_model)
+        >>> model = hf.Model(hf.LinearDynamics([[1.0]], 1.0), hf.LinearSensor([[1.0]], 2.0), prior=([0.0], 1.0))
+        >>> round(FadingFilter(model)([[4.0]]).mean.item(), 6)
+        3.0
     """
 
     _is_gaussian = True
@@ -90,6 +135,16 @@ class GaussianFilter(Reversible[Moments, StepModel]):
         return StepModel(self._dynamics(steps), self._sensor(steps), self.adaptation, steps)
 
     def project_belief(self, belief: Moments, mapping: Mapping) -> Projection:
+        """Push a Gaussian through a function; here by the Jacobian ``J`` at the mean.
+
+        Args:
+            belief: has the ``mean`` ``(n, ...)`` and the ``covariance`` ``P`` ``(n, n, ...)``.
+            mapping: the ``dynamics`` or the ``sensor`` of a `StepModel`.
+
+        Returns:
+            A projection. Its ``mean`` is the expected value, ``covariance(noise)`` is ``J P Jᵀ + noise``, ``cross()``
+                is ``P Jᵀ``, and ``posterior(gain, noise)`` is the covariance after an update.
+        """
         return linearized(mapping, belief.mean, belief.covariance)
 
     def predict_belief(self, belief: Moments, step_model: StepModel) -> Moments:

@@ -26,18 +26,36 @@ _STEP_HOOKS = (
 
 
 class ExtendedKalmanFilter(GaussianFilter[GaussianBelief]):
-    """Linearises the model at the current mean, by autograd unless the model has its own Jacobians."""
+    """The Kalman filter of the model linearised at the current mean. `GaussianFilter` has the equations.
+
+    The Jacobians come from autograd, unless the dynamics or the sensor write their own `linearize`.
+
+    Args:
+        model: the `Model` to filter.
+        adaptation: a factor, such as `Huber`, that raises the sensor's noise for surprising measurements.
+    """
 
     _stacks = True
 
 
 class KalmanFilter(GaussianFilter[GaussianBelief]):
-    """The exact filter of a linear model.
+    """The exact filter of a linear model, ``x' = F x + b + w`` and ``y = H x + v``.
+
+        predict    m ← F m + b        P ← F P Fᵀ + Q
+        gain       K = P Hᵀ (H P Hᵀ + R)⁻¹
+        update     m ← m + K (y - H m)        P ← (I - K H) P (I - K H)ᵀ + K R Kᵀ
 
     Args:
-        parallel: whether the eager loop filters long sequences of few tracks in parallel over time. It applies to
-            plain models with sensor noise. The result is checked against the sequential recursion, which takes over
-            wherever the two differ, as they can after a vague prior.
+        model: a `Model` whose dynamics and sensor are linear.
+        adaptation: a factor, such as `Huber`, that raises the sensor's noise for surprising measurements.
+        parallel: whether the eager loop filters long sequences of few tracks in parallel over time. It applies to plain
+            models with sensor noise. The result is checked against the sequential recursion, which takes over wherever
+            the two differ, as they can after a vague prior.
+
+    Examples:
+        >>> model = hf.Model(hf.LinearDynamics([[1.0]], 1.0), hf.LinearSensor([[1.0]], 2.0), prior=([0.0], 1.0))
+        >>> hf.KalmanFilter(model)([[2.0], [3.0]]).mean.round(decimals=6).tolist()
+        [[1.0], [2.0]]
     """
 
     _stacks = needs_linear_model = True

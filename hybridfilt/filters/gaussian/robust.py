@@ -46,13 +46,16 @@ class Uncertainty(Part):
 
 
 class RobustFilter(GaussianFilter[GaussianBelief]):
-    """Minimises each step's cost under the worst error that ``uncertainty`` allows.
+    """Sayed's (2001) robust filter, which minimises each step's cost under the worst error within known bounds.
 
     The solution is a pseudo-measurement ``E_f x + E_g w = 0`` of variance ``1 / λ``, then a Kalman step with
     ``R - H M Mᵀ Hᵀ / λ`` for ``R``. A nonlinear model is linearised at the mean. A step with no measurement, a
     forecast and the smoother's backward pass use the nominal model.
 
     Args:
+        model: the nominal `Model`.
+        uncertainty: an `Uncertainty`, with the bounds ``M``, ``E_f`` and ``E_g`` on the errors of the dynamics.
+        adaptation: a factor, such as `Huber`, that raises the sensor's noise for surprising measurements.
         margin: sets ``λ = (1 + margin) ‖Mᵀ Hᵀ R⁻¹ H M‖``. None searches for the ``λ`` of the exact min-max solution.
     """
 

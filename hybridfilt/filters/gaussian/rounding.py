@@ -51,7 +51,7 @@ def _warn_if_too_vague(name: str, spread: Tensor, floor: Tensor, resolution: flo
     widest, least = linalg.diagonal(spread), linalg.diagonal(floor)
     ratio = float(torch.where(least > 0, widest / least, 0.0).nan_to_num(0.0, 0.0).max())
     if ratio * resolution > _TOLERATED:
-        wider = ", float64" * (spread.dtype != torch.float64)
+        wider = ", float64" if spread.dtype != torch.float64 else ""
         warnings.warn(
             f"the prior's variance is {ratio:.0e} times the noise, so {name} in {str(spread.dtype)[6:]} can lose its "
             f"first estimates to rounding; use a narrower prior{wider} or DiffuseKalmanFilter",
@@ -64,7 +64,7 @@ def _warn_if_too_far(expected: Tensor, floor: Tensor) -> None:
     """Batch last: ``expected`` is the first measurement, and ``floor`` as above."""
     least, gaps = linalg.diagonal(floor).sqrt(), expected.abs() * torch.finfo(expected.dtype).eps
     if ((least > 0) & (gaps > _COARSEST * least)).any():
-        wider = ", or use float64" * (expected.dtype != torch.float64)
+        wider = ", or use float64" if expected.dtype != torch.float64 else ""
         warnings.warn(
             f"{str(expected.dtype)[6:]} rounds a measurement near {float(expected.abs().max()):.0e} by as much as its "
             f"noise; move the origin closer{wider}",

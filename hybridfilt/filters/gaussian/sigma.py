@@ -18,7 +18,24 @@ from hybridfilt.models.model import Model
 
 
 class CubatureFilter(GaussianFilter[GaussianBelief]):
-    """The cubature Kalman filter of Arasaratnam and Haykin (2009): ``2 n`` points of equal weight, and no tuning."""
+    """The cubature Kalman filter of Arasaratnam and Haykin (2009). It needs no Jacobians and no tuning.
+
+    A Gaussian is pushed through the dynamics or the sensor ``g`` at ``2 n`` points of equal weight. With ``Lⱼ`` the
+    columns of the Cholesky factor of ``P``:
+
+        xᵢ = m ± √n Lⱼ        ḡ = Σ g(xᵢ) / 2n        Cov g = Σ (g(xᵢ) - ḡ) (g(xᵢ) - ḡ)ᵀ / 2n
+
+    These moments take the place of the linearised ones in `GaussianFilter`.
+
+    Args:
+        model: the `Model` to filter.
+        adaptation: a factor, such as `Huber`, that raises the sensor's noise for surprising measurements.
+
+    Examples:
+        >>> model = hf.Model(hf.ConstantVelocity(2, 0.1), hf.RangeBearingSensor([1.0, 0.01]), ([10, 0, 0, 1], 1.0))
+        >>> hf.CubatureFilter(model)([[10.0, 0.1], [10.2, 0.2], [10.4, 0.3]]).mean.shape
+        torch.Size([3, 4])
+    """
 
     _rule = CUBATURE
     _stacks = True
@@ -33,7 +50,15 @@ class CubatureFilter(GaussianFilter[GaussianBelief]):
 
 
 class UnscentedFilter(CubatureFilter):
-    """The scaled unscented filter, whose points lie ``alpha √(n + kappa)`` standard deviations from the mean."""
+    """The scaled unscented filter, whose points lie ``alpha √(n + kappa)`` standard deviations from the mean.
+
+    Args:
+        model: the `Model` to filter.
+        adaptation: a factor, such as `Huber`, that raises the sensor's noise for surprising measurements.
+        alpha: scales the distance of the points; above 0.
+        beta: the extra weight of the centre point in the covariance. 2 suits a Gaussian.
+        kappa: is added to ``n`` in that distance; above ``-n``.
+    """
 
     _stacks = True
 
@@ -72,7 +97,12 @@ class FactorBelief(NamedTuple):
 
 
 class SquareRootCubatureFilter(GaussianFilter[FactorBelief]):
-    """The cubature filter on a Cholesky factor of the covariance, which holds twice its range of scales."""
+    """`CubatureFilter` on a Cholesky factor of the covariance, which can hold twice as many orders of magnitude.
+
+    Args:
+        model: the `Model` to filter.
+        adaptation: a factor, such as `Huber`, that raises the sensor's noise for surprising measurements.
+    """
 
     _stacks = True
 

@@ -27,6 +27,7 @@ class StrongTrackingFilter(CubatureFilter):
     level is learned rather than taken for a manoeuvre.
 
     Args:
+        model: the `Model` to filter. Its sensor's noise is the first guess.
         forgetting: the weight of the past in both running means.
         softening: how many times the noise the innovations must reach before the past fades.
     """

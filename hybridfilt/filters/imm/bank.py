@@ -30,7 +30,13 @@ from hybridfilt.models.transitions import NestedTransitions, Transitions, as_tra
 
 
 class IMM(BankOfModes):
-    """A bank of Gaussian filters, one for each mode, that exchange their beliefs at every step.
+    """The interacting multiple model filter: a bank of Gaussian filters, one for each mode, mixed at every step.
+
+    With ``μᵢ`` the probability of mode ``i``, and ``πᵢⱼ`` that of switching from ``i`` to ``j``:
+
+        mix       cⱼ = Σᵢ πᵢⱼ μᵢ; member j starts from the members' beliefs, merged with the weights πᵢⱼ μᵢ / cⱼ
+        filter    member j takes one step, which gives the measurement's likelihood Lⱼ
+        weigh     μⱼ ∝ cⱼ Lⱼ
 
     Members may be of any kind and state size; components are matched by name. Neighbours of the same kind run as one
     batch. The estimate covers all members' components, each averaged over the modes that have it.
@@ -39,8 +45,15 @@ class IMM(BankOfModes):
 
     Args:
         members: the filters. They must take the same measurements.
-        transitions: `Transitions`, a matrix, or the probability of staying in a mode for one step.
+        transitions: `Transitions`, a matrix ``(modes, modes)``, or the probability of staying in a mode for one step.
         modes: the modes' names; ``mode_0``, ``mode_1``, ... by default.
+
+    Examples:
+        >>> sensor, prior = hf.PositionSensor(1, 0.01), ([0.0, 0.0], 0.01)
+        >>> members = [hf.KalmanFilter(hf.Model(hf.ConstantVelocity(1, q), sensor, prior)) for q in (1e-3, 10.0)]
+        >>> bank = hf.IMM(members, modes=["calm", "agile"])
+        >>> bank([[0.0], [0.0], [3.0]]).mode_probabilities.argmax(-1)
+        tensor([0, 0, 1])
     """
 
     _is_gaussian = True
@@ -61,7 +74,7 @@ class IMM(BankOfModes):
         modes = tuple(f"mode_{index}" for index in range(len(members))) if modes is None else tuple(modes)
         if not len(set(modes)) == len(modes) == len(members):
             raise InputError(f"modes must be {len(members)} different names, one for each member; got {modes}")
-        _warn_of_passed_methods(members)
+        _warn_of_unused_overrides(members)
         self._assemble(*_flattened(members, as_transitions(transitions, len(members)), modes))
 
     def _assemble(self, members: list[GaussianFilter], transitions: Transitions, modes: tuple[str, ...]) -> None:
@@ -73,7 +86,7 @@ class IMM(BankOfModes):
         self.quaternion = next(filter(None, (member.quaternion for member in members)), ())
         if any(member.quaternion != self.quaternion for member in members):
             raise InputError("either all members of a bank or none have a quaternion, and then by the same names")
-        _warn_of_strangers(members, modes)
+        _warn_of_disjoint_states(members, modes)
         self._arrange()
 
     def _sharing(self) -> tuple[list[list[int]], list[int], list[int]]:
@@ -109,7 +122,20 @@ class IMM(BankOfModes):
         sensor_matrix: Values = None,
         sensor_noise: Values = None,
     ) -> ModeEstimate:
-        """Estimate each step's state and mode from all measurements, and the most likely sequence of modes."""
+        """Estimate each step's state and mode from all measurements, and the most likely sequence of modes.
+
+        Args:
+            measurements: ``(tracks, time, m)`` or ``(time, m)``, in which NaN means missing; or `Tracks`.
+            dt: the length of each step: a number, ``(time,)``, ``(tracks, 1)`` or ``(tracks, time)``.
+            control: the input during each step: ``(inputs,)``, ``(time, inputs)`` or ``(tracks, time, inputs)``.
+            state: where to go on from; by default the model's prior.
+            lengths: ``(tracks,)``, how many rows of each track count.
+            sensor_matrix: as for a call of the filter.
+            sensor_noise: as for a call of the filter.
+
+        Returns:
+            A `ModeEstimate`.
+        """
         given = Given(measurements, dt, control, state, lengths, sensor_matrix, sensor_noise)
         return ModeEstimate(**self._on_sequence(type(self).smooth_series, given, smoothing=True))
 
@@ -229,7 +255,7 @@ class IMM(BankOfModes):
         return self._describe(self._gathered(belief.groups), belief.log_probabilities)
 
 
-def _warn_of_passed_methods(members: Sequence[Filter]) -> None:
+def _warn_of_unused_overrides(members: Sequence[Filter]) -> None:
     """A bank runs its members' hooks, and takes an inner bank apart."""
     for member in members:
         methods = (
@@ -237,22 +263,22 @@ def _warn_of_passed_methods(members: Sequence[Filter]) -> None:
             "step",
             *(("step_belief", "predict_belief", "_mix", "summarize") if isinstance(member, IMM) else ()),
         )
-        if passed := [name for name in methods if is_users(member, name)]:
+        if unused := [name for name in methods if is_users(member, name)]:
             warnings.warn(
-                f"a bank does not call {type(member).__name__}'s own {' or '.join(passed)}; "
+                f"a bank does not call {type(member).__name__}'s own {' or '.join(unused)}; "
                 "a member changes its steps by the hooks predict_belief, update_belief or step_belief",
                 FilterWarning,
                 stacklevel=3,
             )
 
 
-def _warn_of_strangers(members: Sequence[GaussianFilter], modes: Sequence[str]) -> None:
+def _warn_of_disjoint_states(members: Sequence[GaussianFilter], modes: Sequence[str]) -> None:
     for mode, member in zip(modes, members, strict=True):
-        strangers = [other for other in members if not set(other.names) & set(member.names)]
-        if strangers:
+        disjoint = [other for other in members if not set(other.names) & set(member.names)]
+        if disjoint:
             warnings.warn(
                 f"the mode {mode} has the components {', '.join(member.names)}, and another has "
-                f"{', '.join(strangers[0].names)}. Components are matched by name, so these modes never mix; "
+                f"{', '.join(disjoint[0].names)}. Components are matched by name, so these modes never mix; "
                 "give the dynamics names= that agree",
                 FilterWarning,
                 stacklevel=4,

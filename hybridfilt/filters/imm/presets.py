@@ -34,9 +34,15 @@ def mafimme(member: GaussianFilter | IMM, transitions: Transitions | Values = 0.
 def noise_bank(
     member: GaussianFilter | IMM, scales: Sequence[float] = (1, 4, 16, 64, 256), transitions: Transitions | Values = 0.9
 ) -> IMM:
-    """An IMM over noise levels: ``member`` with its sensor's variance times each of ``scales``.
+    """An `IMM` over levels of the sensor's noise. The result's ``noise_scale`` is the level over time.
 
-    The result's ``noise_scale`` is the level over time. ``member`` may be a bank of motion modes.
+    Args:
+        member: the filter to copy, with no adaptation of its own; or a bank of such filters, such as motion modes.
+        scales: the multiples of the sensor's variance, one for each mode.
+        transitions: between the levels, or the probability of staying in one.
+
+    Returns:
+        A bank with the modes ``noise_x1``, ``noise_x4`` and so on.
     """
     members = [_with_adaptation(member, Scaled(scale)) for scale in scales]
     return IMM(members, transitions, modes=[f"noise_x{scale:g}" for scale in scales])

@@ -99,14 +99,26 @@ class Engine(CloudFilter):
         self._follow(members[0])
 
     def learned(self, state: State, track: int = 0) -> list[Model]:
-        """A copy of each mode's model with the settings that ``track`` has learned, for an `IMM` or any other use."""
+        """The models with the settings that one track has learned, for an `IMM` or any other use.
+
+        Args:
+            state: the ``state`` of a result of this filter.
+            track: which of its tracks.
+
+        Returns:
+            A copy of each mode's `Model`.
+        """
         cloud = self._cloud_of(state)
         track = state._index(track)
         means = cloud.learned
         return self._modes.fixed(self.models, None if means is None else means[:, track], track)
 
     def cloud(self, state: State) -> Particles:
-        """The particles of ``state``, with their weights and modes."""
+        """The particles in ``state``, the ``state`` of a result of this filter.
+
+        Returns:
+            Their ``states`` ``(tracks, particles, n)``, and their ``weights`` and ``modes`` ``(tracks, particles)``.
+        """
         cloud = self._proposal.flattened(self._cloud_of(state))
         fields = Particles(cloud.points[: len(self.names)].permute(2, 1, 0), cloud.weights.T, cloud.modes.T)
         return tree_map(lambda leaf: (leaf[0] if state.tracks is None else leaf).clone(), fields)

@@ -24,6 +24,9 @@ _SWITCHING = {"sampled": SampledModes, "mixed": MixedModes}
 class ParticleFilter(Engine):
     """A particle filter for any dynamics and any sensor, with modes, that can learn its model's settings.
 
+    Each step draws every particle's next mode and state from the model, and multiplies its weight ``w`` by the
+    likelihood ``p(y | x)``. The particles are resampled when ``1 / Σ w²``, the effective sample size, gets too small.
+
     With ``proposal="auxiliary"`` and ``kernel="leading_mode"`` it is the LEARN-MODELS of Gu and Veloso. Results are
     `ParticleEstimate`, and carry no gradient. The same call always gives the same result.
 
@@ -46,6 +49,12 @@ class ParticleFilter(Engine):
         paths: how many trajectories `smooth` draws.
         generator: gives the one key from which all draws follow. A whole number is taken as that key.
         first_track: the number of the batch's first track. A part of a batch then draws as it would in the whole.
+
+    Examples:
+        >>> model = hf.Model(hf.LinearDynamics([[1.0]], 1.0), hf.LinearSensor([[1.0]], 2.0), prior=([0.0], 1.0))
+        >>> result = hf.ParticleFilter(model, particles=500)([[2.0], [3.0]])
+        >>> round(result.mean[-1].item())
+        2
     """
 
     def __init__(
@@ -88,13 +97,26 @@ class ParticleFilter(Engine):
 class RaoBlackwellFilter(Engine):
     """Particles for the modes and the learned settings alone, each with a Kalman filter for the state.
 
-    It needs far fewer particles than `ParticleFilter`, whose arguments it shares, and copes with precise sensors and
-    vague priors. The sensors must be Gaussian. Where a model is not linear, the filters are cubature filters.
+    It needs far fewer particles than `ParticleFilter`, and copes with precise sensors and vague priors.
+    The sensors must be Gaussian. Where a model is not linear, the filters are cubature filters.
 
     Args:
+        models: a `Model`, or one for each mode. All have the same state, and take the same measurements.
+        transitions: `Transitions`, a matrix, or the probability of staying in a mode for one step.
+        modes: the modes' names; ``mode_0``, ``mode_1``, ... by default.
+        particles: how many each track has.
         switching: ``"sampled"`` draws a mode in each particle, which is exact in the limit of many. ``"mixed"`` keeps
-            a filter for each mode in each particle and mixes them as an `IMM` does; no noise from drawn modes then
-            wears down the learned settings. The default is ``"mixed"`` if anything is learned.
+            a filter for each mode in each particle and mixes them as an `IMM` does; the weights then depend on the
+            learned settings alone. The default is ``"mixed"`` if anything is learned.
+        resampling: as for `ParticleFilter`.
+        threshold: as for `ParticleFilter`.
+        learn: as for `ParticleFilter`.
+        discount: as for `ParticleFilter`.
+        kernel: as for `ParticleFilter`.
+        confidence: as for `ParticleFilter`.
+        paths: as for `ParticleFilter`.
+        generator: as for `ParticleFilter`.
+        first_track: as for `ParticleFilter`.
     """
 
     def __init__(

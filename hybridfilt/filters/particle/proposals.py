@@ -154,7 +154,7 @@ class Bootstrap(Proposal):
 class Auxiliary(Bootstrap):
     """Pitt and Shephard's (1999) filter: draws the modes first, and resamples by how well each expected state fits.
 
-    A share of the parents is chosen blindly, which bounds the weights where the expected state is a poor guide.
+    A share of the parents is chosen by weight alone, which bounds the weights where the expected state is a poor guide.
     """
 
     looks_ahead = True

@@ -84,7 +84,7 @@ def find_unknowns(models: Sequence[nn.Module], modes: Sequence[str], learn: Mapp
         if not matches:
             known = dict.fromkeys(".".join(path) for places in settings.values() for _, path in places)
             prefix = f", each with or without a mode in front, as in {modes[0]}.{next(iter(known), '')}"
-            raise InputError(f"cannot learn {name!r}; choose from {', '.join(known)}{prefix * (len(modes) > 1)}")
+            raise InputError(f"cannot learn {name!r}; choose from {', '.join(known)}{prefix if len(modes) > 1 else ''}")
         chosen |= dict.fromkeys(matches, spread)
     unknowns: list[Unknown] = []
     for places, spread in chosen.items():

@@ -17,6 +17,8 @@ class Autoregressive(AffineDynamics):
     Args:
         coefficients: ``F₁ ... Fₚ`` as ``(p, n, n)``, or ``(p,)`` for a scalar series.
         noise: the covariance of ``w``.
+        names: the state's components, or their number.
+        angles: the components that are angles, in radians.
     """
 
     coefficients: Tensor

@@ -15,11 +15,12 @@ class Ballistic(Continuous):
     A step takes the drag at its middle, in an implicit form that stays stable over long steps.
 
     Args:
+        dimensions: the number of axes: 1, 2 or 3.
         noise: the intensity of ``dW``, as in `ConstantVelocity`.
         gravity: any constant acceleration, ``(dimensions,)``.
-        drag: per unit of length.
-        floor: a point of a plane that the body bounces off.
-        normal: the direction in which the floor faces; against ``gravity`` by default.
+        drag: the coefficient of the quadratic drag, per unit of length.
+        floor: ``(dimensions,)``, a point of a plane that the body bounces off.
+        normal: ``(dimensions,)``, the direction in which the floor faces; against ``gravity`` by default.
         restitution: the share of the speed across the floor that a bounce returns.
         slide: the share of the speed along the floor that a bounce keeps.
     """

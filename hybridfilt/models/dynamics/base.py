@@ -63,10 +63,16 @@ class Dynamics(NoisyPart):
 
     @without_autocast
     def forward(self, state: Tensor, dt: float | Tensor | None = None, control: Tensor | None = None) -> Tensor:
-        """The expected next state ``(..., n)``. ``control`` is ``(..., inputs)``.
+        """The expected next state.
 
-        ``dt`` is a number, ``(...)`` or ``(..., 1)``, and 1 if left out. That gets a warning where ``recorded_dt`` is
-        another step.
+        Args:
+            state: ``(..., state_size)``.
+            dt: a number, ``(...)`` or ``(..., 1)``. If left out it is 1, with a warning if ``recorded_dt`` is another
+                step.
+            control: ``(..., inputs)``.
+
+        Returns:
+            ``(..., state_size)``.
         """
         dt = self._given_or_one(dt)
         if not state.is_floating_point():  # or dt would be rounded to a whole number
@@ -87,11 +93,16 @@ class Dynamics(NoisyPart):
         return torch.where(still, state, self._advanced(state, lengths, control))
 
     def state_from(self, rows: Values, dt: float | None = None) -> Tensor:
-        """The full state ``(..., state_size)`` after some ``rows`` ``(..., time, size)``, oldest first.
+        """The full state after some recent rows. Lags that the rows do not reach repeat the oldest state.
 
-        Rows of filtered states serve best. If the state is positions and velocities, rows of positions will do: each
-        velocity is then the difference from the row before, over ``dt``, which is ``recorded_dt`` by default. Lags
-        that the rows do not reach repeat the oldest state.
+        Args:
+            rows: ``(..., time, size)``, oldest first. Filtered states serve best. If the state is positions and
+                velocities, positions alone will do: each velocity is then the difference from the row before, over
+                ``dt``.
+            dt: the time between rows of positions; ``recorded_dt`` by default.
+
+        Returns:
+            ``(..., state_size)``.
         """
         rows, axes = as_tensor(rows, "rows", reference_tensor(self)), self.size // 2
         is_motion = self.names == tuple(prefix + axis for prefix in ("", "v") for axis in "xyz"[:axes])
@@ -101,7 +112,7 @@ class Dynamics(NoisyPart):
                 raise InputError("rows of positions need dt, the time between them, above 0")
             rows = torch.cat([rows[..., 1:, :], rows.diff(dim=-2) / step], -1)
         elif rows.ndim < 2 or rows.shape[-1] != self.size or not rows.shape[-2]:
-            positions = f", or at least two rows of {axes} coordinates" * is_motion
+            positions = f", or at least two rows of {axes} coordinates" if is_motion else ""
             raise InputError(f"rows must be (..., time, {self.size}){positions}; got shape {tuple(rows.shape)}")
         elif dt is not None:
             raise InputError("dt is for rows of positions; with whole states, leave it out")
@@ -119,21 +130,24 @@ class Dynamics(NoisyPart):
         return 1.0 if dt is None else dt
 
     def advance(self, state: Tensor, dt: Tensor, control: Tensor | None) -> Tensor:
-        """``f``, as ``(..., n)``."""
+        """``f`` ``(..., n)``, for ``state`` ``(..., n)``, ``dt`` ``(..., 1)`` and ``control`` ``(..., inputs)``."""
         raise NotImplementedError
 
     def covariance(self, dt: Tensor, control: Tensor | None) -> Tensor:
-        """``Q`` of the newest state, as ``(..., size, size)``."""
+        """``Q`` ``(..., size, size)`` of the newest state, for ``dt`` and ``control`` as in `advance`."""
         return self._noise_matrix(dt, control)
 
     def covariance_at(self, state: Tensor, dt: Tensor, control: Tensor | None) -> Tensor:
-        """`covariance` for a step that starts at ``state`` ``(..., n)``. Write this if the noise depends on it."""
+        """`covariance` for a step of ``dt`` and ``control`` from ``state``. Write this if it depends on the state."""
         if "state" in self._noise_keywords and not is_users(self, "covariance"):
             return self._discretized(self._noise_matrix(dt, control, state[..., : self.size]), dt)
         return self.covariance(dt, control)
 
     def linearize(self, state: Tensor, dt: Tensor, control: Tensor | None) -> tuple[Tensor, Tensor]:
-        """``f`` and its Jacobian ``(..., n, n)``; by autograd unless a subclass knows better."""
+        """``f`` and its Jacobian ``(..., n, n)``, for ``state``, ``dt`` and ``control`` as in `advance`.
+
+        They come from autograd, unless a subclass writes this.
+        """
         return value_and_jacobian(lambda point: self._next(point, dt, control), state, self.state_size)
 
     def _discretized(self, noise: Tensor, dt: Tensor) -> Tensor:
@@ -182,7 +196,7 @@ class AffineDynamics(Dynamics):
     """Dynamics of the form ``x' = F x + b``. A subclass writes `matrices`."""
 
     def matrices(self, dt: Tensor, control: Tensor | None) -> tuple[Tensor, Tensor | None]:
-        """``F`` as ``(..., n, n)``, and ``b`` as ``(..., n)`` or None."""
+        """``F`` ``(..., n, n)``, and ``b`` ``(..., n)`` or None, for ``dt`` and ``control`` as in `advance`."""
         raise NotImplementedError
 
     def advance(self, state: Tensor, dt: Tensor, control: Tensor | None) -> Tensor:
@@ -217,11 +231,17 @@ class LinearDynamics(AffineDynamics):
     """``x' = F x + B control + offset + G w`` with ``w ~ N(0, noise)``, for a step of any length above 0.
 
     Args:
-        matrix: ``F``, or a function of ``dt`` and ``control`` that returns it (then give ``names`` too).
-        noise: the covariance of ``w``.
-        control_matrix: ``B``.
-        offset: a constant added at each step.
-        noise_gain: ``G``; the identity by default.
+        matrix: ``F`` ``(n, n)``, or a function of ``dt`` and ``control`` that returns it (then give ``names`` too).
+        noise: the covariance of ``w``, as for `Dynamics`.
+        control_matrix: ``B`` ``(n, inputs)``.
+        offset: ``(n,)``, a constant added at each step.
+        noise_gain: ``G`` ``(n, noises)``; the identity by default.
+        names: the state's components, or their number.
+        angles: the components that are angles, in radians.
+
+    Examples:
+        >>> hf.LinearDynamics([[1.0, 1.0], [0.0, 1.0]], noise=0.1)(torch.tensor([0.0, 2.0], dtype=torch.float64))
+        tensor([2., 2.], dtype=torch.float64)
     """
 
     matrix: Values
@@ -243,7 +263,7 @@ class LinearDynamics(AffineDynamics):
         if names is None:
             if callable(matrix):
                 raise InputError("a matrix given as a function needs names: the components, or their number")
-            names = (1, *as_tensor(matrix, "LinearDynamics's matrix").shape)[-1]
+            names = torch.atleast_1d(as_tensor(matrix, "LinearDynamics's matrix")).shape[-1]
         super().__init__(names, None, angles)
         if callable(matrix):
             self.matrix, self._keywords = adopt(matrix), keywords_of(matrix, 0)
@@ -275,11 +295,17 @@ class LinearDynamics(AffineDynamics):
 
 
 class FunctionDynamics(Dynamics):
-    """``x' = function(x) + w``, for any function or module that maps ``(..., n)`` to ``(..., n)``.
+    """``x' = function(x) + w``, for any function or module.
 
-    The function also gets ``dt`` ``(..., 1)`` and ``control`` ``(..., inputs)`` if it has arguments of those names.
-    With ``lags`` above 1 it gets the last states as ``(..., lags, n)``, newest first, and filtering is exact.
-    ``names``, ``noise``, ``angles`` and ``quaternion`` are as for `Dynamics`.
+    Args:
+        function: maps ``(..., n)`` to ``(..., n)``. It also gets ``dt`` ``(..., 1)`` and ``control`` ``(..., inputs)``
+            if it has arguments of those names.
+        noise: the covariance of ``w``, as for `Dynamics`.
+        names: the state's components, or their number.
+        angles: the components that are angles, in radians.
+        lags: above 1, the function gets that many last states as ``(..., lags, n)``, newest first. Filters then keep
+            them all in their state.
+        quaternion: as for `Dynamics`.
     """
 
     def __init__(

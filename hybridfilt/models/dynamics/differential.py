@@ -31,10 +31,9 @@ class ODE(Dynamics):
         ...     def derivative(self, state, control):
         ...         position, velocity = state.split(1, -1)
         ...         return torch.cat([velocity, -position], -1)
-        >>> spring = Spring(["x", "v"], noise=0.01, substeps=20)
-        >>> position, velocity = spring(torch.tensor([1.0, 0.0]).double(), dt=torch.pi)  # half a swing
-        >>> round(float(position), 3)
-        -1.0
+        >>> spring = Spring(["x", "v"], noise=0.01, substeps=4)
+        >>> spring(torch.tensor([1.0, 0.0], dtype=torch.float64), dt=0.5)
+        tensor([ 0.8776, -0.4794], dtype=torch.float64)
     """
 
     def __init__(self, names: Names, noise: Values, *, substeps: int = 1, angles: Sequence[str] = ()) -> None:
@@ -64,7 +63,17 @@ class ODE(Dynamics):
         return super()._is_overridden() or is_users(self, "derivative") or is_users(self, "constrain")
 
     def integrate(self, rate: Callable[[Tensor], Tensor], state: Tensor, dt: Tensor, control: Tensor | None) -> Tensor:
-        """The state ``(..., n)`` after ``dt``, if it changes at ``rate(state)``. ``control`` only broadcasts."""
+        """Integrate a rate of change over one step.
+
+        Args:
+            rate: maps a state ``(..., n)`` to its derivative.
+            state: ``(..., n)``, at the start of the step.
+            dt: ``(..., 1)``.
+            control: ``(..., inputs)`` or None. Only its leading axes are used.
+
+        Returns:
+            The state ``(..., n)`` at the end of the step.
+        """
         batch = torch.broadcast_shapes(*(item.shape[:-1] for item in (state, dt, control) if item is not None))
         state, step = state.expand(*batch, -1), dt / self.substeps
         for _ in range(self.substeps):
@@ -82,10 +91,16 @@ def follows_derivative(dynamics: Dynamics) -> bool:
 
 
 class FunctionODE(ODE):
-    """``dx/dt = function(x)``, for any function or module that maps ``(..., n)`` to ``(..., n)``.
+    """``dx/dt = function(x)``, for any function or module, integrated as an `ODE` is.
 
-    The function also gets ``control`` ``(..., inputs)`` if it has an argument of that name. ``names``, ``noise``,
-    ``substeps`` and ``angles`` are as in `ODE`.
+    Args:
+        function: maps ``(..., n)`` to ``(..., n)``. It also gets ``control`` ``(..., inputs)`` if it has an argument of
+            that name.
+        names: the state's components, or their number.
+        noise: the covariance that one unit of time adds, as a variance, variances or a matrix, or a function of
+            ``control`` and ``state`` that returns it.
+        substeps: the Runge-Kutta steps in one step. Each should be shorter than the fastest time constant.
+        angles: the components that are angles, in radians.
     """
 
     def __init__(
@@ -105,7 +120,9 @@ class HybridODE(HybridDynamics):
 
     Args:
         physics: an `ODE`.
-        network, encoder, decoder: as in `HybridDynamics`. An encoder or a decoder that takes ``dt`` gets 1.
+        network: any module from ``(..., features)`` to ``(..., outputs)``.
+        encoder: as in `HybridDynamics`. If it takes ``dt``, it gets 1.
+        decoder: as in `HybridDynamics`, but it gives a rate. If it takes ``dt``, it gets 1.
     """
 
     physics: ODE

@@ -80,10 +80,17 @@ class HiddenDecoder(MemoryDecoder):
 
 
 def with_hidden_states(model: Model, time_constants: Values) -> Model:
-    """``model`` with one more state for each of the ``time_constants`` ``(k,)``, which are in the unit of ``dt``.
+    """Add hidden states to a model, for what its physics leaves out, such as the lag of a motor.
 
     A hidden state has a size of about 1, and by itself it only decays. A network in `HybridDynamics` or `HybridODE`
     drives it, and reads it. The sensor does not see it.
+
+    Args:
+        model: a `Model` whose dynamics have one lag.
+        time_constants: ``(k,)``, how long each hidden state takes to decay, in the unit of ``dt``.
+
+    Returns:
+        A `Model` whose state ends in ``hidden0``, ``hidden1`` and so on.
     """
     if not isinstance(model, Model) or model.dynamics.lags != 1:
         raise InputError("with_hidden_states takes a Model whose dynamics have one lag")

@@ -16,7 +16,7 @@ class HybridDynamics(Augmented):
     Any filter runs it with the weights held fixed; `APBM` learns them as it filters.
 
     Args:
-        physics: what is known.
+        physics: the known `Dynamics`, with one lag.
         network: any module from ``(..., features)`` to ``(..., outputs)``.
         lags: how many states the network sees.
         gates: whether ``w₀`` and ``w₁`` are weights too. They start at 1, and otherwise stay there.
@@ -25,6 +25,11 @@ class HybridDynamics(Augmented):
         decoder: makes the change of state ``(..., n)`` from the network's output. By default it is that output.
 
     The encoder and the decoder also get ``dt`` and ``control`` if they have arguments of those names.
+
+    Examples:
+        >>> hybrid = hf.HybridDynamics(hf.ConstantVelocity(1, 0.1), hf.MLP(4, 3, 2), lags=2)
+        >>> hybrid(hybrid.state_from([[0.0, 1.0], [1.0, 1.0]])).shape
+        torch.Size([4])
     """
 
     _fixed = (*Dynamics._fixed, "gates")

@@ -107,12 +107,22 @@ class _Polynomial(_AxisMotion):
 
 
 class ConstantVelocity(_Polynomial):
-    """White-noise acceleration.
+    """Motion with white-noise acceleration, on the positions and then the velocities, such as ``x, y, vx, vy``.
+
+    For each axis, with ``q`` the ``noise``:
+
+        F = [[1, dt], [0, 1]]        Q = q [[dt³/3, dt²/2], [dt²/2, dt]]
 
     Args:
-        piecewise: whether the random acceleration is held over each step, with variance ``noise / dt``. Smooth motion
-            that is measured precisely is forecast better so.
+        dimensions: the number of axes: 1, 2 or 3.
+        noise: the intensity of the random acceleration: one number, ``(dimensions,)`` or a matrix over the axes.
+        piecewise: whether the random acceleration is held over each step, with variance ``noise / dt``. ``dt³/4`` then
+            takes the place of ``dt³/3``, which forecasts smooth and precisely measured motion better.
         control_matrix: ``(dimensions, inputs)``; turns a control into an acceleration.
+
+    Examples:
+        >>> hf.ConstantVelocity(1, noise=0.1)(torch.tensor([0.0, 2.0], dtype=torch.float64), dt=0.5)
+        tensor([1., 2.], dtype=torch.float64)
     """
 
     _fixed = (*Continuous._fixed, "piecewise")
@@ -134,16 +144,26 @@ class ConstantVelocity(_Polynomial):
 
 
 class ConstantAcceleration(_Polynomial):
-    """White-noise jerk. ``control_matrix`` ``(dimensions, inputs)`` turns a control into a jerk."""
+    """Motion with white-noise jerk, on the positions, velocities and accelerations, such as ``x, y, vx, vy, ax, ay``.
+
+    Args:
+        dimensions: the number of axes: 1, 2 or 3.
+        noise: the intensity of the random jerk: one number, ``(dimensions,)`` or a matrix over the axes.
+        control_matrix: ``(dimensions, inputs)``; turns a control into a jerk.
+    """
 
     def __init__(self, dimensions: int, noise: Values, *, control_matrix: Values = None) -> None:
         super().__init__(dimensions, ("", "v", "a"), noise, control_matrix)
 
 
 class DampedMotion(_AxisMotion):
-    """An Ornstein-Uhlenbeck velocity, ``dv = -damping v dt + dW``, which forgets itself in ``1 / damping``.
+    """Motion with an Ornstein-Uhlenbeck velocity, ``dv = -damping v dt + dW``, on the state of `ConstantVelocity`.
 
-    ``control_matrix`` ``(dimensions, inputs)`` turns a control into an acceleration.
+    Args:
+        dimensions: the number of axes: 1, 2 or 3.
+        noise: the intensity of the random acceleration: one number, ``(dimensions,)`` or a matrix over the axes.
+        damping: the rate at which the velocity decays; ``1 / damping`` is its correlation time.
+        control_matrix: ``(dimensions, inputs)``; turns a control into an acceleration.
     """
 
     damping: Tensor
@@ -182,9 +202,13 @@ def _phi(order: int, z: Tensor) -> Tensor:
 
 
 class CoordinatedTurn(Continuous):
-    """Motion in the plane at a steady speed and turn rate: ``x, y, vx, vy, turn_rate``.
+    """Motion in the plane at a steady speed and turn rate, on ``x, y, vx, vy, turn_rate``.
 
-    ``turn_noise`` is the intensity of the turn rate's random walk. A positive rate turns anticlockwise.
+    The rate is in radians for each unit of time, and a positive one turns anticlockwise.
+
+    Args:
+        noise: the intensity of the random acceleration: one number, ``(2,)`` or ``(2, 2)``.
+        turn_noise: the intensity of the turn rate's random walk.
     """
 
     turn_noise: Tensor

@@ -25,8 +25,11 @@ class StateSpace(AffineDynamics):
         matrix: ``A`` ``(order, order)``.
         output_matrix: ``C`` ``(outputs, order)``.
         noise: the covariance that a step adds to the whole state.
-        control_matrix, direct_matrix: ``B`` ``(order, inputs)`` and ``D`` ``(outputs, inputs)``.
-        offset, output_offset, input_centre: ``(order,)``, ``(outputs,)`` and ``(inputs,)``; zero by default.
+        control_matrix: ``B`` ``(order, inputs)``.
+        direct_matrix: ``D`` ``(outputs, inputs)``; zero by default.
+        offset: ``(order,)``; zero by default.
+        output_offset: ``(outputs,)``; zero by default.
+        input_centre: ``(inputs,)``; zero by default.
         outputs: the names of the outputs.
         integrated: the outputs for which ``C z + D u + output_offset`` is the change in one step, such as a position.
         feedthrough: whether a row's input acts on that row's outputs. Otherwise it acts until the next row, as for
@@ -58,7 +61,7 @@ class StateSpace(AffineDynamics):
         integrated: Sequence[str] = (),
         feedthrough: bool = False,
     ) -> None:
-        count, order = (1, 1, *as_tensor(output_matrix, "StateSpace's output_matrix").shape)[-2:]
+        count, order = torch.atleast_2d(as_tensor(output_matrix, "StateSpace's output_matrix")).shape[-2:]
         self.outputs = [f"y{index}" for index in range(count)] if outputs in (None, count) else outputs
         if not isinstance(self.outputs, (list, tuple)) or len(self.outputs) != count:
             raise InputError(f"outputs is a list of {count} names, one for each row of the output_matrix")

@@ -57,10 +57,11 @@ class MLP(Part):
         self.weights = nn.Parameter(nn.functional.pad(drawn, (0, self._sizes[-1])))
 
     def forward(self, inputs: Tensor) -> Tensor:
+        """The output ``(..., outputs)`` for ``inputs`` ``(..., inputs)``."""
         return self.with_weights(self.weights, inputs)
 
     def with_weights(self, weights: Tensor, inputs: Tensor) -> Tensor:
-        """The output ``(..., outputs)`` under ``weights`` ``(..., W)`` in place of the network's own."""
+        """`forward` of ``inputs``, under ``weights`` ``(..., W)`` in place of the network's own."""
         *pieces, skip = weights.split(self._sizes, -1)
         values = inputs
         for index, (matrix, bias) in enumerate(zip(pieces[::2], pieces[1::2], strict=True)):

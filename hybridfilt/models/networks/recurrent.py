@@ -21,10 +21,15 @@ from hybridfilt.models.sensors.wrappers import SensorWrapper
 
 
 class GRU(Part):
-    """One step of a gated recurrent unit, with a linear read-out that starts at zero. See `recurrent`.
+    """One step of a gated recurrent unit, with a linear read-out that starts at zero. `recurrent` puts it in a model.
 
-    It maps the features and the memory ``(..., features + memory)`` to the outputs and the change of the memory
-    ``(..., outputs + memory)``. The cell is torch's `GRUCell`.
+    The cell has the equations of torch's `GRUCell`.
+
+    Args:
+        features: the number of inputs, not counting the memory.
+        memory: the number of components of the memory.
+        outputs: the number of outputs, not counting the memory.
+        generator: the source of the first weights.
     """
 
     _fixed = ("features", "memory", "outputs", "inputs")
@@ -38,10 +43,13 @@ class GRU(Part):
         self.weights = nn.Parameter(nn.functional.pad(drawn, (0, sum(self._sizes[4:]))))
 
     def forward(self, inputs: Tensor) -> Tensor:
+        """The outputs and the change of the memory ``(..., outputs + memory)``, for ``inputs`` ``(..., features +
+        memory)``.
+        """
         return self.with_weights(self.weights, inputs)
 
     def with_weights(self, weights: Tensor, inputs: Tensor) -> Tensor:
-        """The result under ``weights`` ``(..., W)`` in place of the network's own."""
+        """`forward` of ``inputs``, under ``weights`` ``(..., W)`` in place of the network's own."""
         on_features, on_memory, bias, memory_bias, read_out, read_out_bias = weights.split(self._sizes, -1)
         features, memory = inputs.split([self.features, self.memory], -1)
         fresh = (apply_layer(on_features, features) + bias).chunk(3, -1)
@@ -128,13 +136,18 @@ def recurrent(
     encoder: Function | None = None,
     decoder: Function | None = None,
 ) -> Model:
-    """``model`` with its dynamics augmented by a `GRU`, whose memory follows the state's own components.
-
-    The result has `HybridDynamics`, so it trains like any other and `APBM` learns it online.
+    """Augment a model's dynamics by a `GRU`, whose memory becomes part of the state.
 
     Args:
+        model: a `Model` whose dynamics have one lag.
+        network: the `GRU`.
         memory_noise: the variance that each step adds to each component of the memory, which lies within ±1.
-        encoder: makes the features from the physical state; with ``decoder``, as in `HybridDynamics`.
+        encoder: makes the features from the physical state, as in `HybridDynamics`.
+        decoder: makes the change of the physical state from the outputs, as in `HybridDynamics`.
+
+    Returns:
+        A `Model` with `HybridDynamics`, so it trains like any other and `APBM` learns it online. Its state ends in
+            ``memory0``, ``memory1`` and so on.
     """
     if not isinstance(model, Model) or model.dynamics.lags != 1 or not isinstance(network, GRU):
         raise InputError("recurrent takes a Model whose dynamics have one lag, and a GRU(features, memory, outputs)")

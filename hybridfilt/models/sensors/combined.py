@@ -14,10 +14,13 @@ from hybridfilt.models.sensors.gaussian import Limit, Sensor
 
 
 class CombinedSensor(Sensor):
-    """The measurements of ``sensors`` side by side, with independent errors. Each may be missing on its own.
+    """The measurements of several sensors side by side, with independent errors. Each may be missing on its own.
 
-    It is Gaussian if all its members are, and linear if all are. A member may be `Gated`. Where names repeat, each
-    component's name gets its sensor's number: ``x_0``, ``x_1``.
+    It is Gaussian if all its members are, and linear if all are. Where names repeat, each component's name gets its
+    sensor's number: ``x_0``, ``x_1``.
+
+    Args:
+        sensors: the members, in the order of the measurement's components. Any may be `Gated`.
     """
 
     def __init__(self, sensors: Sequence[Sensor]) -> None:

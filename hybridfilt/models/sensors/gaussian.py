@@ -43,21 +43,24 @@ class Sensor(NoisyPart):
             self._declare_noise(noise, self.size, ("control", "state"))
 
     def forward(self, state: Tensor, control: Tensor | None = None) -> Tensor:
-        """The expected measurement ``(..., m)`` of a state ``(..., n)``."""
+        """``h`` ``(..., m)``, for ``state`` ``(..., n)`` and ``control`` ``(..., inputs)`` or None."""
         raise NotImplementedError
 
     def covariance(self, control: Tensor | None) -> Tensor:
-        """``R``, as ``(..., m, m)``."""
+        """``R`` ``(..., m, m)``, for ``control`` ``(..., inputs)`` or None."""
         return self._noise_matrix(None, control)
 
     def covariance_at(self, state: Tensor, control: Tensor | None) -> Tensor:
-        """`covariance` for a measurement of ``state`` ``(..., n)``. Write this if the noise depends on it."""
+        """`covariance` under ``control`` for a measurement of ``state``. Write this if it depends on the state."""
         if "state" in self._noise_keywords and not is_users(self, "covariance"):
             return self._noise_matrix(None, control, state)
         return self.covariance(control)
 
     def linearize(self, state: Tensor, control: Tensor | None) -> tuple[Tensor, Tensor]:
-        """``h`` and its Jacobian ``(..., m, n)``; by autograd unless a subclass knows better."""
+        """``h`` and its Jacobian ``(..., m, n)``, for ``state`` and ``control`` as in `forward`.
+
+        They come from autograd, unless a subclass writes this.
+        """
         return value_and_jacobian(lambda point: self._read(point, control), state, self.size)
 
     def _read(self, state: Tensor, control: Tensor | None) -> Tensor:
@@ -91,7 +94,10 @@ class Sensor(NoisyPart):
         return self._read(state, control) + noise
 
     def locate(self, measurement: Tensor, state: Tensor) -> Tensor:
-        """``state``, moved to where it gives exactly ``measurement``. Only a sensor that relinearises needs this."""
+        """``state`` ``(..., n)``, moved to where it gives exactly ``measurement`` ``(..., m)``.
+
+        Only a sensor that sets ``relinearize`` needs this.
+        """
         raise NotImplementedError
 
     def _located(self, measurement: Tensor, state: Tensor, control: Tensor | None) -> Tensor:
@@ -126,7 +132,8 @@ class LinearSensor(Sensor):
     ) -> None:
         if callable(matrix) and names is None:
             raise InputError("a matrix given as a function needs names: the measured components, or their number")
-        super().__init__(names or (1, 1, *as_tensor(matrix, "LinearSensor's matrix").shape)[-2], noise, angles)
+        names = names or torch.atleast_2d(as_tensor(matrix, "LinearSensor's matrix")).shape[-2]
+        super().__init__(names, noise, angles)
         self._declare_matrix(matrix)
         self._declare("offset", offset, VECTOR, (self.size,))
 
@@ -163,7 +170,12 @@ def _check_columns(matrix: Tensor, size: int) -> None:
 
 
 class PositionSensor(LinearSensor):
-    """Measures the first ``dimensions`` components of the state, which in the motion models are the position."""
+    """Measures the first components of the state, which in the motion models are the position.
+
+    Args:
+        dimensions: how many: 1, 2 or 3. They are named ``x``, ``y`` and ``z``.
+        noise: one variance, ``(dimensions,)`` variances, or any other form that `Sensor` takes.
+    """
 
     _fixed = (*Sensor._fixed, "dimensions")
 
@@ -188,7 +200,12 @@ def _check_position(dimensions: int, size: int) -> None:
 
 
 class RangeSensor(Sensor):
-    """The distance from the origin to the state's first ``dimensions`` components. `FromStation` moves the origin."""
+    """Measures the distance from the origin to the state's position. `FromStation` moves the origin.
+
+    Args:
+        dimensions: how many leading components of the state are the position: 1, 2 or 3.
+        noise: the variance of the distance, in any form that `Sensor` takes.
+    """
 
     def __init__(self, dimensions: int, noise: Values) -> None:
         super().__init__(["range"], noise)
@@ -236,10 +253,19 @@ class _BearingSensor(Sensor):
 
 
 class RangeBearingSensor(_BearingSensor):
-    """The distance from ``location``, and the bearing in radians, anticlockwise from the x axis.
+    """Measures the distance to the state's first two components, and their bearing.
 
-    A target that passes close by can throw a Gaussian filter off for good. With ``relinearize``, an update that ends
-    far from its own measurement is done again, linearised at the measured position.
+    The bearing is in radians, anticlockwise from the x axis.
+
+    Args:
+        noise: the variances ``(2,)`` of the range and the bearing, or any other form that `Sensor` takes.
+        location: ``(2,)``, where the sensor stands.
+        relinearize: whether an update that ends far from its own measurement is done again, linearised at the measured
+            position. Without that, a target that passes close by can make a Gaussian filter lose it for good.
+
+    Examples:
+        >>> hf.RangeBearingSensor([1.0, 0.01])(torch.tensor([3.0, 4.0], dtype=torch.float64))
+        tensor([5.0000, 0.9273], dtype=torch.float64)
     """
 
     def __init__(self, noise: Values, *, location: Values = (0.0, 0.0), relinearize: bool = False) -> None:
@@ -253,9 +279,14 @@ class RangeBearingSensor(_BearingSensor):
 
 
 class SignalBearingSensor(_BearingSensor):
-    """The signal strength ``power - 10 path_loss log₁₀(range)`` in decibels, and the bearing.
+    """Measures the signal strength ``power - 10 path_loss log₁₀(range)`` in decibels, and the bearing in radians.
 
-    ``relinearize`` is as in `RangeBearingSensor`.
+    Args:
+        noise: the variances ``(2,)`` of the signal and the bearing, or any other form that `Sensor` takes.
+        location: ``(2,)``, where the sensor stands.
+        power: the strength at a range of 1.
+        path_loss: the exponent by which the signal falls with the range.
+        relinearize: as in `RangeBearingSensor`.
     """
 
     power: Tensor
@@ -282,9 +313,14 @@ class SignalBearingSensor(_BearingSensor):
 
 
 class FunctionSensor(Sensor):
-    """``y = function(x) + v``, for any function or module that maps ``(..., n)`` to ``(..., m)``.
+    """``y = function(x) + v``, for any function or module.
 
-    The function also gets ``control`` ``(..., inputs)`` if it has an argument of that name.
+    Args:
+        function: maps ``(..., n)`` to ``(..., m)``. It also gets ``control`` ``(..., inputs)`` if it has an argument of
+            that name.
+        names: the measurement's components, or their number.
+        noise: the covariance of ``v``, as for `Sensor`.
+        angles: the components that are angles, in radians.
     """
 
     def __init__(self, function: Function, names: Names, noise: Values, *, angles: Sequence[str] = ()) -> None:

@@ -24,7 +24,16 @@ class NonGaussianSensor(Sensor):
         NoisyPart.__init__(self, names, angles, "y")
 
     def log_likelihood(self, measurement: Tensor, state: Tensor, control: Tensor | None = None) -> Tensor:
-        """``log p(measurement | state)`` as ``(...)``, for ``(..., m)`` and ``(..., n)``. NaN means missing."""
+        """``log p(measurement | state)``.
+
+        Args:
+            measurement: ``(..., m)``. NaN means missing.
+            state: ``(..., n)``.
+            control: ``(..., inputs)`` or None.
+
+        Returns:
+            ``(...)``.
+        """
         raise NotImplementedError
 
     def covariance(self, control: Tensor | None) -> Tensor:
@@ -35,11 +44,14 @@ class NonGaussianSensor(Sensor):
 
 
 class LikelihoodSensor(NonGaussianSensor):
-    """Any likelihood, as ``function(measurement, state)``, which returns its logarithm.
+    """A sensor with any likelihood, for a `ParticleFilter`.
 
-    The function gets ``(..., m)`` and ``(..., n)``, whose leading axes broadcast, and ``control`` if it has an argument
-    of that name. It returns ``(..., m)`` for independent components, of which any may then be missing. Or it returns
-    ``(...)`` for the whole measurement; one that is partly missing is then left out and marked as failed.
+    Args:
+        function: maps a measurement ``(..., m)`` and a state ``(..., n)`` to the log-likelihood. It also gets
+            ``control`` ``(..., inputs)`` if it has an argument of that name. It returns ``(..., m)`` for independent
+            components, of which any may then be missing. Or it returns ``(...)`` for the whole measurement; one that is
+            partly missing is then left out and marked as failed.
+        names: the measurement's components, or their number.
     """
 
     def __init__(self, function: Function, names: Names) -> None:
@@ -56,9 +68,12 @@ class LikelihoodSensor(NonGaussianSensor):
 
 
 class BinarySensor(NonGaussianSensor):
-    """Yes-or-no readings, 1 or 0. ``function`` maps a state ``(..., n)`` to the probability ``(..., m)`` of each 1.
+    """Yes-or-no readings, 1 or 0, for a `ParticleFilter`. Any other reading counts as impossible.
 
-    The function also gets ``control`` if it has an argument of that name. Any other reading counts as impossible.
+    Args:
+        function: maps a state ``(..., n)`` to the probability ``(..., m)`` of each 1. It also gets ``control`` ``(...,
+            inputs)`` if it has an argument of that name.
+        names: the measurement's components, or their number.
     """
 
     def __init__(self, function: Function, names: Names = 1) -> None:
@@ -80,9 +95,11 @@ class BinarySensor(NonGaussianSensor):
 
 
 class StudentSensor(NonGaussianSensor):
-    """A Gaussian ``sensor`` with heavy tails: Student's t, whose scale matrix is that sensor's noise.
+    """A sensor with heavy-tailed errors, from Student's t distribution, for a `ParticleFilter`.
 
-    Few ``degrees`` of freedom allow for many outliers; 1 is the Cauchy distribution.
+    Args:
+        sensor: a Gaussian sensor. It gives the expected measurement, and its noise is the scale matrix.
+        degrees: of freedom. Few allow for many outliers; 1 is the Cauchy distribution.
     """
 
     degrees: Tensor

@@ -12,9 +12,12 @@ from hybridfilt.models.sensors.wrappers import SensorWrapper
 
 
 class FromStation(SensorWrapper):
-    """``sensor`` as seen from a station: the station's coordinates are taken off the state's first components.
+    """A sensor that stands somewhere else at each row. Its coordinates are subtracted from the state's position.
 
-    The ``dimensions`` coordinates are the components of the control from number ``first`` on.
+    Args:
+        sensor: what is measured from the station, such as a `RangeSensor`.
+        dimensions: how many coordinates the station has.
+        first: the component of the control at which those coordinates start.
     """
 
     def __init__(self, sensor: Sensor, dimensions: int, first: int = 0) -> None:
@@ -23,6 +26,7 @@ class FromStation(SensorWrapper):
         self.first = check_count(first, "first", 0)
 
     def station(self, control: Tensor | None) -> Tensor:
+        """The station's coordinates ``(..., dimensions)`` within ``control`` ``(..., inputs)``."""
         return _columns(control, self.first, self.dimensions, "the station's coordinates")
 
     def _inner(self, state: Tensor, control: Tensor | None) -> Tensor:
@@ -46,10 +50,12 @@ class FromStation(SensorWrapper):
 
 
 class StatedAccuracy(Part):
-    """A sensor's noise from each row's own standard deviations: their squares, times ``noise``.
+    """A sensor's noise from the standard deviations that come with each row. Give it to a sensor as its ``noise``.
 
-    The ``count`` deviations, one for all measured components or one for each, are the components of the control from
-    number ``first`` on.
+    Args:
+        count: how many deviations a row has: one for all measured components, or one for each.
+        first: the component of the control at which they start.
+        noise: a factor on their squares.
     """
 
     noise: Tensor
@@ -60,6 +66,7 @@ class StatedAccuracy(Part):
         self._declare("noise", noise, POSITIVE)
 
     def forward(self, control: Tensor | None) -> Tensor:
+        """The covariance ``(..., count, count)`` for ``control`` ``(..., inputs)``."""
         deviations = _columns(control, self.first, self.count, "the row's accuracy")
         return torch.diag_embed(self.noise.unsqueeze(-1) * deviations.square())
 
