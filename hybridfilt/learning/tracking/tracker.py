@@ -60,7 +60,7 @@ class TrackerBelief(NamedTuple):
     forecasts: ForecastState | None
 
 
-class Tracker(Filter):
+class Tracker(Filter[TrackerBelief, Steps]):
     """The result of `fit`: a filter with the usual verbs, for tracks of the kind that it was fitted to.
 
     At each row it starts the track if that is new, screens the measurement, and steps the physics and the learner. An
@@ -203,7 +203,7 @@ class Tracker(Filter):
             "a tracker keeps to the sensor that it was fitted with, and has no details; use its main_filter"
         )
 
-    def expected_measurement(self, belief: Any, step_model: Any) -> Gaussian:
+    def expected_measurement(self, belief: TrackerBelief, step_model: Steps) -> Gaussian:
         raise InputError("a tracker forecasts the measurement from every row of a call with horizon= or lead=")
 
     def refresh_settings(self, track_steps: int) -> None:
@@ -211,7 +211,7 @@ class Tracker(Filter):
             if part is not None:
                 part.refresh_settings(track_steps)
 
-    def check_rounding(self, belief: Any, steps: Steps, smoothing: bool) -> None:
+    def check_rounding(self, belief: TrackerBelief, steps: Steps, smoothing: bool) -> None:
         self.physics.check_rounding(belief.physics, self.discretize(steps), smoothing)
 
     def initial_belief(self, tracks: int) -> TrackerBelief:
@@ -225,7 +225,7 @@ class Tracker(Filter):
             belief = belief._replace(forecasts=self.forecasts.initial(self._forecast_origins(belief), like))
         return tree_map(lambda leaf: leaf.expand(*leaf.shape[:-1], tracks), belief)
 
-    def belief_of(self, state: State | None, tracks: int | None) -> Any:
+    def belief_of(self, state: State | None, tracks: int | None) -> TrackerBelief:
         belief = super().belief_of(state, tracks)
         if not isinstance(belief, TrackerBelief):
             raise InputError("the state comes from another filter; pass the .state of this tracker's own result")
@@ -240,7 +240,7 @@ class Tracker(Filter):
             )
         return steps
 
-    def run_steps(self, belief: Any, series: Series, describe: Describe) -> tuple[Any, Record]:
+    def run_steps(self, belief: TrackerBelief, series: Series, describe: Describe) -> tuple[TrackerBelief, Record]:
         """Always with a mask and lengths, so that one kernel serves tracks with and without gaps."""
         values, observed = series.observations
         lengths = series.lengths
@@ -249,7 +249,9 @@ class Tracker(Filter):
         observations = Observation(values, torch.ones_like(values) if observed is None else observed.expand_as(values))
         return super().run_steps(belief, series._replace(observations=observations, lengths=lengths), describe)
 
-    def step_belief(self, belief: Any, step_model: Steps, observation: Observation) -> tuple[TrackerBelief, Score]:
+    def step_belief(
+        self, belief: TrackerBelief, step_model: Steps, observation: Observation
+    ) -> tuple[TrackerBelief, Score]:
         assert observation.observed is not None
         steps = step_model.with_dt(step_model.dt * (belief.rows > 0))
         belief, physics_step = self._started(belief, steps, observation), self.physics.discretize(steps)
@@ -269,6 +271,7 @@ class Tracker(Filter):
             after = after._replace(learner=learner)
             after, score = self._compared(after, learner_score, score) if self._guarded else (after, learner_score)
         if self.forecasts is not None:
+            assert belief.forecasts is not None
             given = (self._filters(), self._forecast_origins(after), steps, observation, belief.rows, nis)
             after = after._replace(forecasts=self.forecasts.step(belief.forecasts, *given))
         return after, score._replace(extras=score.extras | {"outlier": outlier})
@@ -309,7 +312,7 @@ class Tracker(Filter):
         log_likelihood, nis = choose(leads, learner[:2], physics[:2])
         return belief._replace(advantage=advantage), Score(log_likelihood, nis, physics.extras)
 
-    def summarize(self, belief: Any) -> Record:
+    def summarize(self, belief: TrackerBelief) -> Record:
         if not self._guarded:
             main, own = self._main(belief)
             return _known(main.summarize(own))
@@ -317,7 +320,10 @@ class Tracker(Filter):
         record, learned = _known(self.physics.summarize(belief.physics)), self.learner.summarize(belief.learner)
         leads = belief.advantage > _MOST_EVIDENCE
         record |= {key: torch.where(leads, learned[key], record[key]) for key in ("mean", "covariance")}
-        return record | ({} if self.forecasts is None else self.forecasts.report(belief.forecasts))
+        if self.forecasts is None:
+            return record
+        assert belief.forecasts is not None
+        return record | self.forecasts.report(belief.forecasts)
 
     def _filters(self) -> list[Filter]:
         """The filter whose forecast is corrected, and then any whose forecast is a candidate."""
@@ -327,9 +333,10 @@ class Tracker(Filter):
         beliefs = [belief.physics, belief.learner] if self._guarded else [self._main(belief)[1]]
         return tuple(part.forecast_origin(own) for part, own in zip(self._filters(), beliefs, strict=True))
 
-    def forecast_origin(self, belief: Any) -> ForecastOrigin:
+    def forecast_origin(self, belief: TrackerBelief) -> ForecastOrigin:
         if self.forecasts is None:
             return ForecastOrigin(self._forecast_origins(belief))
+        assert belief.forecasts is not None
         return self.forecasts.origin(belief.forecasts, self._forecast_origins(belief))
 
     def time_as_batch(self, record: Any, times: slice) -> ForecastOrigin:
@@ -343,7 +350,7 @@ class Tracker(Filter):
             return plain_forecast(self._filters()[0], origin.filters[0], step_models)
         return self.forecasts.expect(self._filters(), origin, step_models)
 
-    def smooth_series(self, belief: Any, series: Series) -> tuple[Any, Record]:
+    def smooth_series(self, belief: TrackerBelief, series: Series) -> tuple[TrackerBelief, Record]:
         by_learner = self._learner_smooths
         smoother: Any = self.learner if by_learner else self.physics
 
