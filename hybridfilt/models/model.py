@@ -152,6 +152,11 @@ class Model(Part):
         if any(type(sensor)._draw is not Sensor._draw for sensor in sensors):
             return None
         sizes = [self.dynamics.size, *(sensor.size for sensor in sensors)]
+        if max(sizes) * tracks < 16 and like.is_cpu and (generator is None or generator.device.type == "cpu"):
+            # Torch draws a tensor of under 16 numbers one number at a time, as it does any tensor with gaps in memory.
+            # So this one call gives the numbers of the loop below, which takes 10 s for a million steps.
+            with_gaps = like.new_empty(steps, sum(sizes), tracks, 2)[..., 0]
+            return with_gaps.normal_(generator=generator).contiguous().transpose(0, 1)
         draws = [draw_normal((size, tracks), like, generator) for _ in range(steps) for size in sizes]
         return torch.cat(draws).view(steps, -1, tracks).transpose(0, 1)
 
