@@ -52,11 +52,14 @@ def main() -> int:
     parser.add_argument(
         "--device", default="cpu", help="for the torch libraries, such as cuda; JAX takes its own default"
     )
+    parser.add_argument("--cpu-time", action="store_true", help="count CPU time, not wall time, as on a busy machine")
     parser.add_argument("--scaling", action="store_true", help="instead, show how time and memory grow")
     parser.add_argument("--soak", action="store_true", help="instead, check very long streams")
     arguments = parser.parse_args()
     if unknown := [name for name in arguments.cases if name not in known]:
         parser.error(f"unknown case {unknown[0]}; choose from {', '.join(known)}")
+    if arguments.cpu_time and (arguments.scaling or arguments.soak or arguments.device != "cpu"):
+        parser.error("--cpu-time is for the cases, on the CPU")
     try:
         device = torch.zeros(1, device=arguments.device).device
     except (RuntimeError, AssertionError):
@@ -73,7 +76,7 @@ def main() -> int:
             case = known[name](device)
             print(f"{name}: {case.summary}", flush=True)
             try:
-                timings, note = measure(case)
+                timings, note = measure(case, cpu_time=arguments.cpu_time)
             except AssertionError as error:
                 print(f"  Not timed, because the answers disagree: {error}\n")
                 status = 1

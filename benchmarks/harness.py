@@ -25,10 +25,12 @@ class Entry(NamedTuple):
         run: Does the work, and returns its answers: a sequence of arrays or tensors, alike for all entries.
         share: The part of the work that a slow peer does, as the leading part of each answer's first axis.
             Its time is scaled up and marked so.
+        worker_clock: If the work is done in another process, gives that process's CPU time.
     """
 
     run: Callable[[], Sequence[Any]]
     share: float = 1.0
+    worker_clock: Callable[[], float] = lambda: 0.0
 
 
 def ours(estimator: Any, run: Callable[[Any], Sequence[Any]], eager: bool = True) -> dict[str, Entry]:
@@ -70,12 +72,13 @@ class Timing(NamedTuple):
     share: float
 
 
-def measure(case: Case, budget: float = 3.0) -> tuple[dict[str, Timing], str]:
+def measure(case: Case, budget: float = 3.0, cpu_time: bool = False) -> tuple[dict[str, Timing], str]:
     """Run each entry once and check the answers; then time them in turns, each for about ``budget`` seconds.
 
-    A filter may start to run natively at any call, so the last answers are checked too.
+    A filter may start to run natively at any call, so the last answers are checked too. ``cpu_time`` counts the CPU
+    time of all threads in place of the wall time, which other programs on the machine disturb more.
     """
-    first = {name: _timed(entry) for name, entry in case.entries.items()}
+    first = {name: _timed(entry, cpu_time) for name, entry in case.entries.items()}
     _checked(case, {name: answer for name, (_, answer) in first.items()})
     times = {name: [seconds] for name, (seconds, _) in first.items()}
     last = {name: answer for name, (_, answer) in first.items()}
@@ -84,7 +87,7 @@ def measure(case: Case, budget: float = 3.0) -> tuple[dict[str, Timing], str]:
         for name, entry in case.entries.items():
             if turn < 2 or sum(times[name][1:]) < budget:
                 del last[name]
-                seconds, last[name] = _timed(entry)
+                seconds, last[name] = _timed(entry, cpu_time)
                 times[name].append(seconds)
     note = _checked(case, last)
     timings = {
@@ -100,16 +103,19 @@ def _checked(case: Case, answers: Mapping[str, Sequence[Any]]) -> str:
     return case.check(arrays) if case.check else _compare(arrays, case.tolerance)
 
 
-def _timed(entry: Entry) -> tuple[float, Sequence[Any]]:
+def _timed(entry: Entry, cpu_time: bool) -> tuple[float, Sequence[Any]]:
+    def clock() -> float:
+        return entry.worker_clock() + time.process_time() if cpu_time else time.perf_counter()
+
     time.sleep(0.05)  # lets the last library's threads stop spinning
-    started = time.perf_counter()
+    started = clock()
     answer = entry.run()
     for part in answer:
         if hasattr(part, "block_until_ready"):
             part.block_until_ready()
         elif isinstance(part, torch.Tensor) and part.is_cuda:
             torch.cuda.synchronize()
-    return time.perf_counter() - started, answer
+    return clock() - started, answer
 
 
 def as_array(values: Any) -> np.ndarray:

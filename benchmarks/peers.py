@@ -1,6 +1,7 @@
 """The peers on a linear model. They update before they predict, so each starts from our first prediction."""
 
 import os
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -10,7 +11,7 @@ import numpy as np
 import torch
 
 import hybridfilt as hf
-from benchmarks.harness import as_array
+from benchmarks.harness import Entry, as_array
 
 Run = Callable[[], Sequence[Any]]
 
@@ -91,14 +92,16 @@ def dynamax(model: Linear, measurements: torch.Tensor, smooth: bool) -> Run:
     return lambda: run(covariance, values)
 
 
-def dynamax_parallel(model: Linear, measurements: torch.Tensor, returned: int) -> Run:
+def dynamax_parallel(model: Linear, measurements: torch.Tensor, returned: int) -> Entry:
     """Its filter by an associative scan, on one track ``(time, m)``, of which the first steps are ``returned``.
 
     Its batched solves wait for each other in XLA's pool of threads, and deadlock if that has only two. So it runs in a
     process of its own with a larger pool, which leaves the other entries as they are.
     """
     worker = ProcessPoolExecutor(1, get_context("spawn"), _prepare_scan, (model, as_array(measurements), returned))
-    return lambda: worker.submit(_run_scan).result()
+    return Entry(
+        lambda: worker.submit(_run_scan).result(), worker_clock=lambda: worker.submit(time.process_time).result()
+    )
 
 
 _SCANS: list[Run] = []

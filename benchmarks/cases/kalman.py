@@ -58,7 +58,7 @@ def long_track(device: torch.device) -> Case:
         return Entry(lambda: [part.reshape(part.shape[1:]) for part in theirs()], share)
 
     entries = {**ours(estimator, run), "dynamax": along_time(peers.dynamax(linear, measurements, False))}
-    entries["dynamax, parallel"] = Entry(peers.dynamax_parallel(linear, measurements[0], few))
+    entries["dynamax, parallel"] = peers.dynamax_parallel(linear, measurements[0], few)
     for name, peer in {"torch-kf": peers.torch_kf, "simdkalman": peers.simdkalman, "filterpy": peers.filterpy}.items():
         entries[name] = along_time(peer(linear, measurements[:, :few], False), few / steps)
     return Case(f"Kalman filter, one track of {steps:,} steps", entries, steps)
