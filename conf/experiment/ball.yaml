@@ -15,6 +15,7 @@ method:
   particles: 3000
   kalman_particles: 300           # of `rao_blackwell`
   proposal: auxiliary             # of `particle`; or bootstrap
+  # The rest are for learning, which variant=known does not do.
   kernel: leading_mode            # of `particle`, as in the paper; or preserving
   discount: 0.98
   spread: 2.0                     # the prior standard deviation of each log variance

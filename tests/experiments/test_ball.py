@@ -49,15 +49,16 @@ def test_learning_beats_the_stale_imm_however_the_runs_are_split(run_command):
     arguments = (*SMALL, "runs=12", "counts=[100]", "kalman_counts=[]")
     folder = run_command(*arguments, "long_steps=30")
     whole, split = metrics_in(folder), metrics_in(run_command(*arguments, "counts=[]", "long_steps=0", "chunk_size=7"))
-    assert whole["known_mode"]["mse"] < whole["rao_blackwell"]["mse"] < 0.7 * whole["imm"]["mse"]
-    assert whole["rao_blackwell"]["test_statistic"] > 1.64
+    for learner in ("particle", "rao_blackwell"):
+        assert whole["known_mode"]["mse"] < whole[learner]["mse"] < 0.7 * whole["imm"]["mse"]
+        assert whole[learner]["test_statistic"] > 1.64
     assert "hold both true noise levels" in (folder / "report.html").read_text()
     for method, values in split.items():
         assert values["mse"] == pytest.approx(whole[method]["mse"], rel=1e-9)
 
 
 def test_with_known_levels_the_filters_agree(run_command):
-    metrics = metrics_in(run_command(*SMALL, "variant=known", "runs=8"))
+    metrics = metrics_in(run_command(*SMALL, "variant=known", "runs=8", "counts=[]", "long_steps=0"))
     for method in ("particle", "rao_blackwell"):
         assert metrics[method]["mse"] == pytest.approx(metrics["imm"]["mse"], rel=0.15)
 
@@ -71,3 +72,8 @@ def test_infrared_finds_the_ball_that_the_camera_has_lost(run_command):
 @pytest.mark.parametrize("mistake", ["variant=socer", "method.particles=1", "counts=[0]", "method.kernel=all"])
 def test_mistakes_name_their_key(refusal, mistake):
     assert mistake.split("=")[0] in refusal("experiment=ball", mistake)
+
+
+@pytest.mark.parametrize(("variant", "key"), [("soccer", "counts=[500]"), ("known", "method.discount=0.9")])
+def test_a_key_that_the_variant_does_not_use_is_refused(refusal, variant, key):
+    assert f"does not use {key.split('=')[0]}" in refusal("experiment=ball", f"variant={variant}", key)

@@ -1,7 +1,7 @@
 """What the two APBM studies share: the methods compared, their scores, and the report."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 
 import torch
@@ -27,6 +27,8 @@ from hybridfilt.models.model import Model
 from hybridfilt.models.networks.mlp import MLP
 
 LOST = 100.0  # a run with a larger RMS error, or with none, is lost
+_WITH_LAGS = ("ap_apbm", "ag_apbm", "low_rank_apbm")
+_APBM = (*_WITH_LAGS, "apbm")
 
 
 @dataclass(frozen=True)
@@ -92,37 +94,61 @@ class Comparison:
         for name in chosen:
             if name not in tasks:
                 raise InputError(unknown("method in methods", name, tasks))
+        self._refuse_unused_keys(chosen)
         with warnings.catch_warnings(action="ignore", category=FilterWarning):  # the metrics count them
             results = self.context.run_tasks(
                 {name: task for name, task in tasks.items() if name in chosen}, len(self.states)
             )
         errors = {name: result.values["squared"].mean(1).sqrt() for name, result in results.items()}
-        baseline = errors["physics"].quantile(0.5)
+        medians = {name: error.quantile(0.5) for name, error in errors.items()}
+        baselines = {"reduction": "physics", "reduction_tuned": "physics_tuned"}
         metrics = {
             name: {
-                "rmse_median": float(error.quantile(0.5)),
-                "reduction": float(100 * (1 - error.quantile(0.5) / baseline)),
+                "rmse_median": float(medians[name]),
+                **{
+                    key: float(100 * (1 - medians[name] / medians[baseline]))
+                    for key, baseline in baselines.items()
+                    if baseline in medians
+                },
                 "lost_runs": int((error > LOST).sum()),
                 "restarted_runs": int((results[name].values["failed"] & (error <= LOST)).sum()),
                 "seconds": results[name].seconds,
             }
             for name, error in errors.items()
         }
-        for name in [name for name in learners if name in metrics]:
-            one = select_tracks(learners[name], slice(1))
-            with torch.no_grad():
-                metrics[name]["kilobytes_per_run"] = peak_bytes(lambda one=one: one(self.measurements[:1, :3])) / 1e3  # type: ignore[misc]
-        best = min(
-            [name for name in learners if name in metrics] or metrics, key=lambda name: metrics[name]["rmse_median"]
-        )
-        change = f"{abs(metrics[best]['reduction']):.1f}% {'lower' if metrics[best]['reduction'] >= 0 else 'higher'}"
+        for name in learners.keys() & metrics.keys():
+            metrics[name]["kilobytes_per_run"] = self._kilobytes_per_run(learners[name])
+        best = min([name for name in metrics if name in _APBM] or metrics, key=lambda name: float(medians[name]))
         return Outcome(
-            answer=f"Over {len(self.states)} runs, {best} has a median error {change} than the physics.",
+            answer=self._answer(best, metrics[best]),
             metrics=metrics,
             sections=[self._accuracy(results, errors, metrics, paper, remark), *_cost(metrics, lags)],
             series={f"rms_error/{name}": result.values["squared"].mean(0).sqrt() for name, result in results.items()},
             objective=f"{'ap_apbm' if 'ap_apbm' in metrics else best}.rmse_median",
         )
+
+    def _refuse_unused_keys(self, chosen: Collection[str]) -> None:
+        for key in self.config.method:
+            readers = {"lags": _WITH_LAGS, "gates": _APBM}.get(key, (*_APBM, "neural"))
+            if self.context.is_given(f"method.{key}") and not any(name in chosen for name in readers):
+                raise InputError(f"None of the chosen methods uses method.{key}; leave it out, or add {readers[0]}.")
+
+    @torch.no_grad()
+    def _kilobytes_per_run(self, learner: APBM) -> float:
+        one = select_tracks(learner, slice(1))
+        return peak_bytes(lambda: one(self.measurements[:1, :3])) / 1e3
+
+    def _answer(self, best: str, scores: Mapping[str, float]) -> str:
+        """The comparison with the tuned physics comes first, as that is the fair one."""
+
+        def change(key: str) -> str:
+            return f"{abs(scores[key]):.1f}% {'lower' if scores[key] >= 0 else 'higher'}"
+
+        opening = f"Over {len(self.states)} runs, {best} has a median error"
+        untuned = f"{change('reduction')} than the untuned physics"
+        if "reduction_tuned" not in scores:
+            return f"{opening} {untuned}; add physics_tuned to methods for the fair baseline."
+        return f"{opening} {change('reduction_tuned')} than the physics with tuned noise, and {untuned}."
 
     def _accuracy(
         self,
@@ -133,10 +159,24 @@ class Comparison:
         remark: str,
     ) -> Section:
         rows = [
-            [name, found["rmse_median"], found["reduction"], paper.get(name), found["lost_runs"]]
+            [
+                name,
+                found["rmse_median"],
+                found.get("reduction_tuned"),
+                found["reduction"],
+                paper.get(name),
+                found["lost_runs"],
+            ]
             for name, found in metrics.items()
         ]
-        header = ["Method", f"Median RMS error ({self.unit})", "Reduction (%)", "Paper (%)", "Lost runs"]
+        header = [
+            "Method",
+            f"Median RMS error ({self.unit})",
+            "Against physics_tuned (%)",
+            "Against physics (%)",
+            "Paper (%)",
+            "Lost runs",
+        ]
         boxes, axes = plots.panel("Method", f"RMS error of a run ({self.unit})")
         plots.boxes(axes, errors)
         axes.set_yscale("log")
@@ -152,7 +192,8 @@ class Comparison:
             Table(
                 header,
                 rows,
-                f"Reductions are against physics. A run is lost above an RMS error of {LOST:g}; none is dropped.",
+                "Percentages are reductions of the median; the paper's are against physics. physics_tuned has each "
+                f"run's most likely process noise. A run is lost above an RMS error of {LOST:g}; none is dropped.",
             ),
             Plot(boxes, "Each box holds the middle half of the runs, and its line is the median."),
             Plot(curves, "The distribution of the error over all runs and steps. Further left is better."),

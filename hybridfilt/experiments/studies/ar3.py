@@ -12,7 +12,7 @@ _PAPER = {"apbm": 22.2, "ag_apbm": 31.1, "ap_apbm": 26.7}
 _REMARKS = {
     "long_memory": "The paper's system with its second lag 2.7 times as strong, so that there is a memory to learn.",
     "printed": "The system as printed. Even the true model gains under 1% here, far below the paper's figures.",
-    "kicked": "What the paper's authors ran. The gap to the true model is a start-up kick that only it knows of.",
+    "kicked": "What the paper's authors ran. Only the true model is told that the oldest lag starts far from zero.",
 }
 
 

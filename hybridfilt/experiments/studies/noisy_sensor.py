@@ -1,5 +1,8 @@
 """Robust filters under a sensor whose noise varies, after Sun et al. (2024), section 5.1."""
 
+import math
+from collections.abc import Mapping
+
 import torch
 from omegaconf import DictConfig, ListConfig
 from torch import Tensor
@@ -10,11 +13,14 @@ from hybridfilt.experiments.job import Context, Outcome
 from hybridfilt.experiments.report import plots
 from hybridfilt.experiments.report.page import Plot, Section, Table
 from hybridfilt.experiments.settings import in_range
-from hybridfilt.experiments.studies.noisy_recording import contenders, run_on_recording
+from hybridfilt.experiments.studies.noisy_filters import contenders
+from hybridfilt.experiments.studies.noisy_recording import run_on_recording
 from hybridfilt.experiments.tasks import Task
 from hybridfilt.filters.base import Filter
 from hybridfilt.filters.gaussian.kalman import KalmanFilter
 from hybridfilt.filters.gaussian.robust import Uncertainty
+from hybridfilt.native.errors import Unsupported
+from hybridfilt.native.scanning import check_allowed
 
 _PAPER_LEVELS: tuple[float, ...] = (1, 5, 10, 20, 30, 50, 75, 100)
 _PAPER = {  # Table 1
@@ -33,42 +39,74 @@ def run(config: DictConfig, context: Context) -> Outcome:
     if not isinstance(config.levels, ListConfig) or not config.levels:
         raise InputError("levels is a list of noise levels, such as levels=[1,10,100].")
     levels = sorted({in_range(config, f"levels.{index}", 1) for index in range(len(config.levels))})
-    steps = in_range(config, "steps", 1, whole=True)
-    drawn = [scenario.simulate(config.runs, steps, level, context.generator) for level in levels]
-    states, measurements, variances = (
-        torch.stack(parts, 1) for parts in zip(*((*runs, told) for runs, told in drawn), strict=True)
+    steps, long_steps = in_range(config, "steps", 1, whole=True), in_range(config, "long_steps", 0, whole=True)
+    filters = contenders(config, scenario.model(), Uncertainty(scenario.EFFECT, scenario.OF_STATE))
+    simulations, variances = zip(
+        *(scenario.simulate(config.runs, steps, level, context.generator) for level in levels), strict=True
     )
+    # Each is (runs, levels, steps, components).
+    states = torch.stack([simulation.states for simulation in simulations], 1)
+    measurements = torch.stack([simulation.measurements for simulation in simulations], 1)
 
-    def task(estimator: Filter, informed: bool = False) -> Task:
+    def task(estimator: Filter, told: Tensor | None = None) -> Task:
         def errors(runs: Tensor, device: torch.device) -> dict[str, Tensor]:
-            control = variances[runs].flatten(0, 1) if informed else None
-            mean = estimator.to(device)(measurements[runs].flatten(0, 1), control=control, keep="mean").mean.cpu()
-            return {"error": (mean.unflatten(0, (len(runs), -1)) - states[runs]).square().mean(-1).sqrt()}
+            control = None if told is None else told[runs].flatten(0, 1)
+            mean = estimator.to(device)(measurements[runs].flatten(0, 1), control=control, keep="mean").mean
+            return {"error": _error(mean.unflatten(0, (len(runs), -1)), states[runs])}
 
         return errors
 
-    filters = contenders(scenario.model(), Uncertainty(scenario.EFFECT, scenario.OF_STATE))
     tasks = {name: task(estimator) for name, estimator in filters.items()}
-    tasks["known_noise"] = task(KalmanFilter(scenario.informed_model(), parallel=False), informed=True)
+    tasks["known_noise"] = task(KalmanFilter(scenario.informed_model(), parallel=False), torch.stack(variances, 1))
     errors = {name: result.values["error"] for name, result in context.run_tasks(tasks, config.runs).items()}
     totals = {name: error.sum((0, 2)) for name, error in errors.items()}  # equation 26
     reductions = {name: 100 * (1 - total / totals["robust"]) for name, total in totals.items()}
+    metrics = {
+        name: {f"reduction_{level:g}": value for level, value in zip(levels, found, strict=True)}
+        for name, found in reductions.items()
+    }
+    sections = [_table(levels, reductions, config.factors), _by_level(levels, totals, reductions)]
+    if long_steps and (context.is_given("long_steps") or _loops_are_native()):
+        accumulated = _long_run(filters, long_steps, levels[-1], context.new_generator("long"))
+        for name, curve in accumulated.items():
+            metrics[name]["reduction_long"] = 100 * (1 - curve[-1] / accumulated["robust"][-1])
+        sections.append(_by_step(accumulated, levels[-1]))
+    elif long_steps:
+        sections.append(Section("One long run", "Left out, as it is slow without native loops; long_steps sets it."))
     return Outcome(
         answer=(
             f"With the sensor's variance up to {levels[-1]:g} times the nominal one, MAFIMME cuts the robust filter's "
             f"error by {reductions['mafimme'][-1]:.1f}% and the noise bank by {reductions['noise_bank'][-1]:.1f}%."
         ),
-        metrics={
-            name: {f"reduction_{level:g}": value for level, value in zip(levels, found, strict=True)}
-            for name, found in reductions.items()
-        },
-        sections=[_table(levels, reductions), _figures(levels, totals, reductions, errors)],
+        metrics=metrics,
+        sections=sections,
         series={f"error_at_{levels[-1]:g}/{name}": error[:, -1].mean(0) for name, error in errors.items()},
         objective=f"-mafimme.reduction_{levels[-1]:g}",
     )
 
 
-def _table(levels: list[float], reductions: dict[str, Tensor]) -> Section:
+def _error(mean: Tensor, states: Tensor) -> Tensor:
+    """The RMS error over the components, at each step."""
+    return (mean.cpu() - states).square().mean(-1).sqrt()
+
+
+def _loops_are_native() -> bool:
+    try:
+        check_allowed()
+    except Unsupported:
+        return False
+    return True
+
+
+@torch.no_grad()
+def _long_run(filters: Mapping[str, Filter], steps: int, level: float, generator: torch.Generator) -> dict[str, Tensor]:
+    """The accumulated error ``(steps,)`` of one run. A single track is quickest on the CPU."""
+    (states, measurements), _ = scenario.simulate(1, steps, level, generator)
+    means = {name: filters[name].cpu()(measurements[0], keep="mean").mean for name in ("robust", "mafimme")}
+    return {name: _error(mean, states[0]).cumsum(0) for name, mean in means.items()}
+
+
+def _table(levels: list[float], reductions: Mapping[str, Tensor], factors: str) -> Section:
     rows = []
     for name, found in reductions.items():
         rows.append([name, *(round(value, 1) for value in found.tolist())])
@@ -76,23 +114,30 @@ def _table(levels: list[float], reductions: dict[str, Tensor]) -> Section:
             printed = dict(zip(_PAPER_LEVELS, _PAPER[name], strict=True))
             rows.append([f"{name}, paper", *(printed.get(level) for level in levels)])
     caption = "Reduction of the accumulated error against robust, in percent. known_noise is told each variance."
+    if factors != "paper":
+        caption += " huber and rma act sooner than the paper's; factors=paper runs those nearest to its table."
     return Section("Beside the paper", Table(["Method", *(f"a = {level:g}" for level in levels)], rows, caption))
 
 
-def _figures(
-    levels: list[float], totals: dict[str, Tensor], reductions: dict[str, Tensor], errors: dict[str, Tensor]
-) -> Section:
+def _by_level(levels: list[float], totals: Mapping[str, Tensor], reductions: Mapping[str, Tensor]) -> Section:
     across = "Largest sensor variance a (nominal variances)"
-    by_level, axes = plots.panels([(across, "Accumulated error (state units)"), (across, "Reduction (%)")], columns=2)
-    by_step, growth = plots.panel("Step", "Accumulated error of a run (state units)")
+    figure, axes = plots.panels([(across, "Accumulated error (state units)"), (across, "Reduction (%)")], columns=2)
     for name in totals:
         for panel, values in zip(axes, (totals, reductions), strict=True):
             panel.plot(levels, values[name], marker="o", markersize=3, label=name)
-        growth.plot(errors[name][:, -1].mean(0).cumsum(0), label=name)
-    plots.legend(by_level)
-    plots.legend(by_step)
-    return Section(
-        "Errors",
-        Plot(by_level, "The paper's figures 1 and 2."),
-        Plot(by_step, f"The error adds up at a steady rate, here at a = {levels[-1]:g}, as in the paper's figure 3."),
+    plots.legend(figure)
+    return Section("Errors", Plot(figure, "The paper's figures 1 and 2."))
+
+
+def _by_step(accumulated: Mapping[str, Tensor], level: float) -> Section:
+    steps = len(accumulated["robust"])
+    shown = torch.logspace(0, math.log10(steps), 500, dtype=torch.float64).round().long().unique()
+    figure, axes = plots.panel("Step", "Accumulated error (state units)")
+    for name, curve in accumulated.items():
+        axes.loglog(shown, curve[shown - 1], label=name)
+    plots.legend(figure)
+    caption = (
+        f"The paper's figure 3, here for {steps:,} steps at a = {level:g}. "
+        "A stable filter's error adds up at a steady rate, which is a slope of 1."
     )
+    return Section("One long run", Plot(figure, caption))

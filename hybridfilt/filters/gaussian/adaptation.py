@@ -108,8 +108,8 @@ class Huber(_WithRoot):
     Args:
         confidence: the share of ordinary measurements whose ``γ`` is below ``χ²``.
         root: False gives the paper's printed factor, ``γ / χ²``.
-        test_root: True gives ``√γ / χ²`` where that is above 1, which matches the paper's Table 1. It acts on far
-            fewer measurements than ``confidence`` says.
+        test_root: True gives ``√γ / χ²`` where that is above 1, which is nearer to the paper's Table 1. It acts on
+            far fewer measurements than ``confidence`` says.
     """
 
     def factor(self, distance: Tensor, threshold: Tensor) -> Tensor:

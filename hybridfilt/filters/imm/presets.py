@@ -21,7 +21,7 @@ def mafimme(member: GaussianFilter | IMM, transitions: Transitions | Values = 0.
     Args:
         member: the filter to copy, with no adaptation of its own; or a bank of such filters.
         transitions: between the five modes, or the probability of staying in one.
-        test_root: passed to `Huber` and `RMA`. True gives the factors that match the paper's Table 1.
+        test_root: passed to `Huber` and `RMA`. True gives the factors that come nearest to the paper's Table 1.
 
     Returns:
         A bank with the modes ``plain``, ``p_huber``, ``huber``, ``rma`` and ``mahalanobis``.

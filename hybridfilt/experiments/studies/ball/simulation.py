@@ -36,7 +36,7 @@ def run_simulation(config: DictConfig, context: Context, mistuned: bool) -> Outc
     long_steps = in_range(config, "long_steps", 0, whole=True)
     noises = ball.CHANGED if mistuned else ball.NOMINAL
     runs = ball.simulate(noises, config.runs, steps, context.generator)
-    contenders = Contenders(config, context, ball.MODES, ["dynamics.noise"] * mistuned)
+    contenders = Contenders(config, context, ball.MODES, ["dynamics.noise"] if mistuned else [])
     assumed = ball.models(ball.NOMINAL), ball.transitions()
     tasks = {
         "known_mode": contenders.known_mode(runs, ball.models(noises)),
@@ -77,9 +77,9 @@ def _answer(metrics: Mapping[str, Mapping[str, Any]], mistuned: bool) -> str:
         )
     gain, _, statistic = _PAPER[1, _STEPS]
     return (
-        f"Learning the noise levels lowers the mean square error from the stale IMM's {imm:.3f} m² to {particle:.3f}: "
-        f"a gain of {imm - particle:.3f} with a test statistic of {metrics['particle']['test_statistic']:.2f}, "
-        f"where the paper has {gain} and {statistic}."
+        f"The particle filter that learns the noise levels has a mean square error of {particle:.3f} m², and the IMM "
+        f"with the old levels {imm:.3f}: a gain of {imm - particle:.3f} with a test statistic of "
+        f"{metrics['particle']['test_statistic']:.2f}, where the paper has {gain} and {statistic}."
     )
 
 
@@ -99,9 +99,7 @@ def _table(results: Mapping[str, Values], steps: int) -> Section:
         particle, kalman = (compare(imm, learner) for learner in learners)
         rows.append([f"{first} to {last}", *_PAPER.get((first, last), [None] * 3), *particle, kalman.statistic])
     header = ["Steps", "Paper Δ", "σ", "statistic", "particle Δ", "σ", "statistic", "rao_blackwell statistic"]
-    caption = (
-        "The paper's Table I. Δ is the gain in mean square error over the stale IMM; above 1.64 σ it is significant."
-    )
+    caption = "The paper's Table I. Δ is the gain in mean square error over imm; above 1.64 σ it is significant."
     return Section("Beside the paper", Table(header, rows, caption))
 
 
@@ -159,6 +157,6 @@ def _long_run(context: Context, contenders: Contenders, count: int, steps: int, 
             ["Mode", "Truth", "Estimate", "Lower", "Upper", "Share that holds the truth"], rows, "Medians of the runs."
         ),
         Plot(
-            comparison.learning_figure(results, _TRUTHS), "The large noise hides the small, whose interval stays wide."
+            comparison.learning_figure(results, _TRUTHS), "Medians over the runs of each estimate and its 90% interval."
         ),
     )
