@@ -17,10 +17,12 @@ from hybridfilt.learning.parts import motion_axes, noise_names
 from hybridfilt.models.model import Model
 
 _MOST_NUMBERS = 24  # of a model's parameters
-_DECADES = (0, *(sign * size for size in (1, 2, 3, 4, 6, 8, 10) for sign in (-1, 1)))
-_SIZES = (0, -0.3, 0.5, -0.6, 1, -0.9, 3, -2, 10)  # changes of a parameter, in units of its first size
+_DECADES = tuple(sign * size for size in (1, 2, 3, 4, 6, 8, 10) for sign in (-1, 1))  # changes of a noise level
+_SIZES = (-0.3, 0.5, -0.6, 1, -0.9, 3, -2, 10)  # changes of a parameter, in units of its first size
+_NEAREST = 6  # of those changes, which the second sweep tries
 _TOLERANCE = 1e-3  # of the loss, in nats for each row
-_FURTHEST = 14.0
+_LARGEST_CHANGE = 14.0  # in decades, or in first sizes
+NOT_FINITE = 1e30  # stands for a loss that is not finite, which Nelder-Mead cannot take
 
 
 class Knob(NamedTuple):
@@ -51,16 +53,16 @@ def knobs_of(model: Model, noises: bool = True) -> list[Knob]:
         tensor = tensors[name].data
         patterns = list(torch.eye(tensor.numel(), dtype=tensor.dtype).view(-1, *tensor.shape))
         if name not in positive:
-            knobs += [
-                Knob(tensor, pattern * (float((pattern * tensor).abs().sum()) or 1.0), False) for pattern in patterns
-            ]
+            sizes = [abs(value) or 1.0 for value in tensor.flatten().tolist()]
+            knobs += [Knob(tensor, pattern * size, False) for pattern, size in zip(patterns, sizes, strict=True)]
             continue
         if tensor.ndim > 1:
             patterns = [torch.ones_like(tensor)]
         elif len(patterns) == motion_axes(model.dynamics) > 1 and name.startswith("dynamics"):
             patterns = [patterns[0] + patterns[1], *patterns[2:]]  # x and y are a plane
-        whole = [torch.ones_like(tensor)] * (len(patterns) > 1)
-        knobs += [Knob(tensor, pattern, True) for pattern in (*whole, *patterns)]
+        if len(patterns) > 1:  # first all components together
+            patterns.insert(0, torch.ones_like(tensor))
+        knobs += [Knob(tensor, pattern, True) for pattern in patterns]
     return knobs
 
 
@@ -73,17 +75,17 @@ def search(knobs: Sequence[Knob], loss: Callable[[], float], wide: bool = True) 
         for tensor, first in firsts.values():
             tensor.copy_(first)
         for (tensor, pattern, scales), number in zip(knobs, numbers.tolist(), strict=True):
-            change = pattern * min(max(number, -_FURTHEST), _FURTHEST)
+            change = pattern * min(max(number, -_LARGEST_CHANGE), _LARGEST_CHANGE)
             tensor.copy_(tensor * 10**change if scales else tensor + change)
         value = loss()
-        return value if math.isfinite(value) else 1e30
+        return value if math.isfinite(value) else NOT_FINITE
 
     numbers, units = np.zeros(len(knobs)), np.eye(len(knobs))
     least = at(numbers)
-    for sweep in range(2 if wide else 0):
+    for tried in (None, _NEAREST) if wide else ():
         for knob, unit in zip(knobs, units, strict=True):
             start = numbers
-            for change in (_DECADES if knob.scales else _SIZES)[1 : 7 if sweep else None]:
+            for change in (_DECADES if knob.scales else _SIZES)[:tried]:
                 if (value := at(start + change * unit)) < least - _TOLERANCE:
                     least, numbers = value, start + change * unit
     if knobs:

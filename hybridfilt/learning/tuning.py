@@ -1,4 +1,4 @@
-"""The best-tuned constant-velocity filter, which any learned model has to beat.
+"""Tunes a constant-velocity Kalman filter: the default physics, and one of the baselines.
 
 Tracks come padded: ``measurements`` ``(tracks, time, dims)``, and ``dt`` ``(tracks, time)`` with 0 at the first row.
 """
@@ -81,10 +81,12 @@ def tune_physics(
         targets: what to score against, if not the ``measurements`` themselves.
         plane: whether x and y share their ratio, so that the result does not depend on which way is north.
     """
-    fits = [
-        _tune(measurements, dt, step, horizon, horizon_dt, targets, piecewise, plane) for piecewise in (False, True)
-    ]
-    return fits[1] if fits[1][1] < 0.995 * fits[0][1] else fits[0]
+    (continuous, continuous_error), (piecewise, piecewise_error) = (
+        _tune(measurements, dt, step, horizon, horizon_dt, targets, form, plane) for form in (False, True)
+    )
+    if piecewise_error < 0.995 * continuous_error:
+        return piecewise, piecewise_error
+    return continuous, continuous_error
 
 
 def _tune(
@@ -132,11 +134,11 @@ def _tune(
         best = (ranking <= ranking.amin(0) * (1 + 1e-6)).int().argmax(0, keepdim=True)
         centre, error, scale = (values.gather(0, best)[0] for values in (logs, errors, nis))
     scale = _positive(scale.nanmean().expand_as(scale) if pooled else scale)
-    speeds = (
-        (measurements.diff(dim=1) / dt[:, 1:, None].clamp_min(step)).square().flatten(0, 1).nanmean(0).nan_to_num(0.0)
-    )
+    velocities = measurements.diff(dim=1) / dt[:, 1:, None].clamp_min(step)
+    square_speed = velocities.square().flatten(0, 1).nanmean(0).nan_to_num(0.0)
     noise = scale * 10**centre / step**3
-    return Physics(noise, scale, 100 * (speeds + scale / step**2 + noise * step), piecewise), error.nansum().sqrt()
+    speed_variance = 100 * (square_speed + scale / step**2 + noise * step)
+    return Physics(noise, scale, speed_variance, piecewise), error.nansum().sqrt()
 
 
 def _positive(scales: Tensor) -> Tensor:

@@ -58,3 +58,15 @@ def test_filters_take_tracks_and_forecast_beyond_the_last_row():
     close(forecast[1, 1:3], [6.0, 8.0], 1e-4)
     with pytest.raises(hf.InputError, match="their own dt"):
         line_filter()(tracks, dt=0.5)
+
+
+@pytest.mark.parametrize(
+    "adaptation", [None, hf.Scaled(4.0), hf.Huber(0.999), hf.Huber(), hf.PHuber(), hf.RMA(), hf.Mahalanobis()]
+)
+def test_a_log_likelihood_is_scored_only_if_it_is_a_density(adaptation, eager):
+    model = hf.Model(hf.LinearDynamics([[1.0]], 1e-3), hf.PositionSensor(1, 1.0), ([0.0], 1e-3))
+    estimator = hf.KalmanFilter(model, adaptation=adaptation)
+    grid = torch.linspace(-18, 18, 20_001, dtype=torch.float64).sinh()  # wide enough for a rejected measurement's
+    integral = torch.trapezoid(estimator.step(grid.unsqueeze(-1)).log_likelihood.exp(), grid)
+    scores = hf.evaluate(estimator, tracks_at([range(4)], torch.sin), horizon=1, rivals=False)["model"]
+    assert ("log_likelihood" in scores) == (abs(integral - 1) < 0.003)

@@ -27,7 +27,7 @@ Recursion = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
 @dataclass(frozen=True)
-class Contest:
+class ForecastTask:
     """The ``tracks`` to forecast by their ``lead``, and the ``sample`` to tune on with its ``targets``."""
 
     tracks: Tracks
@@ -41,16 +41,17 @@ class Contest:
         return self.targets.values.isfinite() & (places(self.sample.lengths) >= _SETTLING_ROWS).unsqueeze(-1)
 
 
-def rival_forecasts(contest: Contest) -> dict[str, Tensor]:
+def rival_forecasts(task: ForecastTask) -> dict[str, Tensor]:
     """Each ``(rows, dims)``."""
-    alphas, shares = (0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.75, 0.9, 1.0), (1.0, 0.1, 0.3, 0.6, 1.5)
+    alphas = (0.05, 0.1, 0.2, 0.3, 0.45, 0.6, 0.75, 0.9, 1.0)
+    shares = (1.0, 0.1, 0.3, 0.6, 1.5)  # of Benedict and Bordner's β = α² / (2 - α)
     gains = [(alpha, share * alpha**2 / (2 - alpha)) for alpha, share in itertools.product(alphas[::-1], shares)]
     ratios = [(10**exponent,) for exponent in torch.arange(-10, 4.1, 0.7).tolist()[::-1]]
     return {
-        "standing_still": _last_seen(contest.tracks),
-        "alpha_beta": _tuned(contest, _alpha_beta, gains),
-        "constant_acceleration": _tuned(contest, _constant_acceleration, ratios),
-        "ridge": _ridge(contest),
+        "standing_still": _last_seen(task.tracks),
+        "alpha_beta": _tuned(task, _alpha_beta, gains),
+        "constant_acceleration": _tuned(task, _constant_acceleration, ratios),
+        "ridge": _ridge(task),
     }
 
 
@@ -64,12 +65,12 @@ def _last_seen(tracks: Tracks) -> Tensor:
     return tracks.position.gather(0, torch.where(before >= first, before, after)).nan_to_num(0.0)
 
 
-def _tuned(contest: Contest, recursion: Recursion, candidates: list) -> Tensor:
-    settings, step = torch.tensor(candidates, dtype=torch.float64), contest.sample.typical_step
-    forecasts = _extrapolated(contest.sample, contest.targets.lead, step, recursion, settings)
-    errors = (forecasts - contest.targets.values.unsqueeze(1)).masked_fill(~contest.counted.unsqueeze(1), 0.0)
+def _tuned(task: ForecastTask, recursion: Recursion, candidates: list) -> Tensor:
+    settings, step = torch.tensor(candidates, dtype=torch.float64), task.sample.typical_step
+    forecasts = _extrapolated(task.sample, task.targets.lead, step, recursion, settings)
+    errors = (forecasts - task.targets.values.unsqueeze(1)).masked_fill(~task.counted.unsqueeze(1), 0.0)
     best = errors.square().sum((0, 2)).nan_to_num(torch.inf).argmin(0, keepdim=True)
-    return _extrapolated(contest.tracks, contest.lead, step, recursion, settings[best])[:, 0]
+    return _extrapolated(task.tracks, task.lead, step, recursion, settings[best])[:, 0]
 
 
 def _extrapolated(tracks: Tracks, lead: Tensor, step: float, recursion: Recursion, settings: Tensor) -> Tensor:
@@ -91,9 +92,8 @@ def _extrapolated(tracks: Tracks, lead: Tensor, step: float, recursion: Recursio
 
 def _alpha_beta(series: Tensor, dt: Tensor, gains: Tensor) -> Tensor:
     inputs = (series.T, dt.T, gains.T.unsqueeze(1))
-    return native.scan("α-β filter", _alpha_beta_step, dt.new_zeros(2, len(dt)), inputs, dt.shape[1])[1].permute(
-        2, 1, 0
-    )
+    _, states = native.scan("α-β filter", _alpha_beta_step, dt.new_zeros(2, len(dt)), inputs, dt.shape[1])
+    return states.permute(2, 1, 0)
 
 
 def _alpha_beta_step(state: Tensor, row: tuple[Tensor, Tensor, Tensor]) -> tuple[Tensor, Tensor]:
@@ -112,15 +112,15 @@ def _constant_acceleration(series: Tensor, dt: Tensor, ratios: Tensor) -> Tensor
     return KalmanFilter(model)(series.unsqueeze(-1), dt=dt, keep="mean").mean
 
 
-def _ridge(contest: Contest) -> Tensor:
+def _ridge(task: ForecastTask) -> Tensor:
     """The displacement as a linear function of past velocities, with taps that all axes and tracks share.
 
     The number of taps and the penalty are those that best forecast the last third of the sample from the rest.
     """
-    sample, targets, step = contest.sample, contest.targets, contest.sample.typical_step
+    sample, targets, step = task.sample, task.targets, task.sample.typical_step
     past = _past_velocities(sample, step)
     features = torch.stack([past(age) for age in range(_PAST_STEPS[-1])], -1) * targets.lead[:, None, None]
-    features, moves = features[contest.counted], (targets.values - _last_seen(sample))[contest.counted]
+    features, moves = features[task.counted], (targets.values - _last_seen(sample))[task.counted]
     cut = 2 * len(moves) // 3
 
     def taps(rows: slice, count: int, penalty: float) -> Tensor:
@@ -132,10 +132,10 @@ def _ridge(contest: Contest) -> Tensor:
         return float((features[cut:, : setting[0]] @ taps(slice(cut), *setting) - moves[cut:]).square().sum())
 
     weights = taps(slice(None), *min(itertools.product(_PAST_STEPS, _PENALTIES), key=error))
-    past, velocity = _past_velocities(contest.tracks, step), torch.zeros_like(contest.tracks.position)
+    past, velocity = _past_velocities(task.tracks, step), torch.zeros_like(task.tracks.position)
     for age, weight in enumerate(weights):
         velocity += weight * past(age)
-    return _last_seen(contest.tracks) + velocity * contest.lead.unsqueeze(-1)
+    return _last_seen(task.tracks) + velocity * task.lead.unsqueeze(-1)
 
 
 def _past_velocities(tracks: Tracks, step: float) -> Callable[[int], Tensor]:

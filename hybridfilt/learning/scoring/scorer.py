@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.layout import places, take_tracks
@@ -12,8 +12,11 @@ from hybridfilt.core.part import reference_tensor
 from hybridfilt.core.settings import check_count
 from hybridfilt.data.tracks import Tracks
 from hybridfilt.filters.base import Filter
+from hybridfilt.filters.gaussian.adaptation import Adaptation, Huber, Scaled
+from hybridfilt.filters.gaussian.robust import RobustFilter
+from hybridfilt.filters.gaussian.strong_tracking import StrongTrackingFilter
 from hybridfilt.filters.results import State
-from hybridfilt.learning.scoring.rivals import Contest, rival_forecasts
+from hybridfilt.learning.scoring.rivals import ForecastTask, rival_forecasts
 from hybridfilt.learning.scoring.rows import Columns, by_rows, leading_rows, sample_of
 from hybridfilt.learning.scoring.targets import Targets, targets_of
 from hybridfilt.learning.tracking.spread import QUANTILE
@@ -30,13 +33,17 @@ _FIELDS += ["outlier", "trust", "forecast_measurement", "forecast_std", "forecas
 class Evaluation(Mapping[str, Mapping[str, float]]):
     """Scores by method and then by name, as in ``evaluation["ridge"]["forecast_rmse"]``.
 
+    `evaluate` returns it, and defines the scores. Below, ``rows`` are those of all tracks end to end, as in `Tracks`.
+
     Attributes:
         horizon: the rows ahead, unless a fixed lead was asked for.
-        columns: by method, the fields of its result with a first axis of rows; also ``measured``, what the sensor
-            would read of the mean, and ``error``, of the forecast.
-        targets: what the forecasts are scored against, and their ``lead``.
-        scored: a mask of the rows whose forecasts count.
+        columns: by method, the fields of its result, each ``(rows, ...)``. Also ``measured`` ``(rows, m)``, what the
+            sensor would read of the mean, and ``error`` ``(rows, m)``, the forecast less its target.
+        targets: its ``values`` ``(rows, m)`` are what the forecasts are scored against, NaN where there is nothing;
+            its ``lead`` ``(rows,)`` is the time ahead.
+        scored: ``(rows,)``, True for the rows whose forecasts count.
         last_states: by method, the state at the end of the longest track.
+        scores: the mapping itself, as plain dicts of numbers.
     """
 
     horizon: int
@@ -79,16 +86,29 @@ def evaluate(
 ) -> Evaluation:
     """Score forecasts on the rows after the leading ``fit_fraction`` of each track.
 
-    ``forecast_rmse`` is the RMS distance from a forecast to the measurement at its time. Forecasts that span more than
-    3 times the median lead are left out. ``log_likelihood`` and ``nis_mean`` are means over the rows taken in, and a
-    `Tracker`'s ``coverage`` is the share of errors within 1.645 ``forecast_std``.
+    - ``forecast_rmse``: the RMS distance from a forecast to the measurement at its time. Forecasts that span more than
+      3 times the median lead are left out.
+    - ``nis_mean`` and ``log_likelihood``: means over the measured rows that are not outliers. A filter that adapts its
+      noise to the measurement has no ``log_likelihood`` here, as its value is no density.
+    - ``coverage``, of a `Tracker`: the share of errors within ±1.645 ``forecast_std``.
+
+    >>> tracks = hf.Tracks.from_padded(torch.arange(20.0).view(1, 20, 1))  # one unit a row
+    >>> model = hf.Model(hf.ConstantVelocity(1, 0.1), hf.PositionSensor(1, 0.01), ([0.0, 0.0], 10.0))
+    >>> scores = hf.evaluate(hf.KalmanFilter(model), tracks, horizon=3)
+    >>> round(scores["model"]["forecast_rmse"], 2), scores["standing_still"]["forecast_rmse"]
+    (0.0, 3.0)
 
     Args:
         estimator: a filter, whose scores go by the name ``"model"``, or several by name.
+        tracks: the measurements, with their times and any inputs.
         horizon: the rows to forecast ahead: by default a `Tracker`'s own, or else 5.
         lead: in its place, a fixed time ahead. Targets between rows are interpolated.
+        fit_fraction: the leading share of each track's rows that is not scored. Give the one that `fit` had.
         rivals: whether to score standing still, an α-β filter, constant acceleration and a ridge regression on past
             steps too, each tuned on the leading rows. A sensor that moves or measures angles has no such rivals.
+
+    Returns:
+        An `Evaluation`: a mapping from each filter's and each rival's name to its scores.
     """
     estimators = dict(estimator) if isinstance(estimator, Mapping) else {"model": estimator}
     if not estimators or not all(isinstance(each, Filter) for each in estimators.values()):
@@ -98,7 +118,8 @@ def evaluate(
     if horizon is not None and lead is not None:
         raise InputError("lead takes the place of horizon; give only one of them")
     if horizon is None:
-        horizon = getattr(getattr(next(iter(estimators.values())), "forecasts", None), "horizon", 5)
+        first = next(iter(estimators.values()))
+        horizon = first.forecasts.horizon if isinstance(first, Tracker) and first.forecasts is not None else 5
     leading = leading_rows(tracks, fit_fraction)
     return score(estimators, tracks, check_count(horizon, "horizon"), lead, ~leading, leading if rivals else None)
 
@@ -122,19 +143,38 @@ def score(
         outlier = next(iter(columns.values())).get("outlier", torch.zeros_like(scored))
         screened = replace(tracks, position=tracks.position.masked_fill(outlier.unsqueeze(-1), torch.nan))
         sample = sample_of(screened, fitted, _SAMPLE_ROWS)
-        forecasts = rival_forecasts(Contest(screened, targets.lead, sample, targets_of(sample, horizon, lead)))
+        forecasts = rival_forecasts(ForecastTask(screened, targets.lead, sample, targets_of(sample, horizon, lead)))
         columns |= {name: {"forecast_measurement": values} for name, values in forecasts.items() if name not in columns}
     for own in columns.values():
         own["error"] = targets.errors(own["forecast_measurement"].double())
-    return Evaluation(
-        horizon, columns, targets, scored, states, {name: _scores(own, tracks, scored) for name, own in columns.items()}
-    )
+    scores = {name: _scores(own, tracks, scored) for name, own in columns.items()}
+    for name, estimator in estimators.items():
+        if not _gives_density(estimator):
+            del scores[name]["log_likelihood"]
+    return Evaluation(horizon, columns, targets, scored, states, scores)
+
+
+def _gives_density(estimator: Filter) -> bool:
+    """Whether the filter's likelihood integrates to 1 over the measurement, and so compares with another's.
+
+    It does not if the noise is chosen after the measurement is seen. The `Huber` factor of `fit`'s online learners acts
+    on one measurement in a thousand, and adds under 0.3% to the integral, so it passes.
+    """
+
+    def adapts(part: nn.Module) -> bool:
+        if type(part) is Huber and part.root and part.confidence >= 0.999:
+            return False
+        if isinstance(part, Adaptation):
+            return not isinstance(part, Scaled)
+        return isinstance(part, StrongTrackingFilter) or (isinstance(part, RobustFilter) and part.margin is None)
+
+    return not any(map(adapts, estimator.modules()))
 
 
 def validation_rmse(evaluation: Evaluation, tracks: Tracks, method: str) -> float:
     """The error of the forecasts that lie wholly within the later half of each track's leading rows.
 
-    It is for choosing among settings, and owes nothing to the rows that are scored.
+    It is for choosing among settings, and does not depend on the rows that are scored.
     """
     owner, leading = torch.arange(len(tracks)).repeat_interleave(tracks.lengths), ~evaluation.scored
     counts = owner[leading].bincount(minlength=len(tracks))

@@ -19,7 +19,7 @@ from hybridfilt.models.model import Model
 _MANOEUVRES = {"steady": 0.1, "ordinary": 1.0, "agile": 10.0}  # multiples of the tuned process noise
 
 
-class Basis(NamedTuple):
+class BankInputs(NamedTuple):
     """What a bank is built from."""
 
     model: Model
@@ -32,8 +32,8 @@ def _manoeuvres(model: Model) -> list[Model]:
     return [parts.with_dynamics(model, parts.with_noise(model.dynamics, scale)) for scale in _MANOEUVRES.values()]
 
 
-def imm(basis: Basis, stay: float = 0.95) -> tuple[Filter, str]:
-    members = [basis.make_filter(model) for model in _manoeuvres(basis.model)]
+def imm(given: BankInputs, stay: float = 0.95) -> tuple[Filter, str]:
+    members = [given.make_filter(model) for model in _manoeuvres(given.model)]
     bank = IMM(members, check_number(stay, "method.stay", 0, 1), modes=list(_MANOEUVRES))
     return bank, "The modes have 0.1, 1 and 10 times the tuned process noise."
 
@@ -45,45 +45,44 @@ def speed_uncertainty(sensor_variances: Tensor, size: int, step: float, share: f
     """
     axes = len(sensor_variances)
     eye, scales = torch.eye(size).to(sensor_variances), (sensor_variances / sensor_variances.max()).sqrt()
-    return Uncertainty(
-        eye[:, :axes] * scales, share * step * eye[axes : 2 * axes]
-    )  # scaled, so that λ treats axes alike
+    effect = eye[:, :axes] * scales  # scaled, so that λ treats all axes alike
+    return Uncertainty(effect, share * step * eye[axes : 2 * axes])
 
 
-def mafimme(basis: Basis, stay: float = 0.9, uncertainty: float = 0.01) -> tuple[Filter, str]:
-    model, axes = basis.model, parts.motion_axes(basis.model.dynamics)
+def mafimme(given: BankInputs, stay: float = 0.9, uncertainty: float = 0.01) -> tuple[Filter, str]:
+    model, axes = given.model, parts.motion_axes(given.model.dynamics)
     stay, share = check_number(stay, "method.stay", 0, 1), check_number(uncertainty, "method.uncertainty", 0, 1)
     noise = getattr(model.sensor, "noise", None)
     if not (parts.measures_position(model) and axes == model.sensor.size and isinstance(noise, Tensor)):
         if share != 0.01:
             raise InputError("method.uncertainty is for measured positions and their velocities; leave it out.")
-        return presets.mafimme(basis.make_filter(model), stay), "Each member is the physics' filter under one factor."
-    bounds = speed_uncertainty(model.sensor.covariance(None).diagonal(), model.dynamics.state_size, basis.step, share)
+        return presets.mafimme(given.make_filter(model), stay), "Each member is the physics' filter under one factor."
+    bounds = speed_uncertainty(model.sensor.covariance(None).diagonal(), model.dynamics.state_size, given.step, share)
     note = f"Each member is a robust filter for which a step's displacement may be {share:.1%} off."
     return presets.mafimme(RobustFilter(model, bounds), stay), note
 
 
 def noise_bank(
-    basis: Basis, stay: float = 0.95, scales: Sequence[float] = (0.25, 1, 4, 16, 64, 256)
+    given: BankInputs, stay: float = 0.95, scales: Sequence[float] = (0.25, 1, 4, 16, 64, 256)
 ) -> tuple[Filter, str]:
     if not isinstance(scales, list | tuple) or not scales:
         raise InputError(
             "method.scales is a list of multiples of the sensor's variance, such as method.scales=[1,4,16]."
         )
     scales = sorted({check_number(scale, f"method.scales.{index}", 0) for index, scale in enumerate(scales)})
-    bank = presets.noise_bank(basis.make_filter(basis.model), scales, check_number(stay, "method.stay", 0, 1))
+    bank = presets.noise_bank(given.make_filter(given.model), scales, check_number(stay, "method.stay", 0, 1))
     return bank, "The modes are multiples of the tuned sensor variance."
 
 
-def particle(basis: Basis, stay: float = 0.95, particles: int = 100) -> tuple[Filter, str]:
-    models = _manoeuvres(basis.model)
+def particle(given: BankInputs, stay: float = 0.95, particles: int = 100) -> tuple[Filter, str]:
+    models = _manoeuvres(given.model)
     estimator = RaoBlackwellFilter(
         models,
         check_number(stay, "method.stay", 0, 1),
         modes=list(_MANOEUVRES),
         particles=check_count(particles, "method.particles", 2),
         learn=dict.fromkeys(parts.noise_names(models[0]), 1.0),
-        generator=basis.generator,
+        generator=given.generator,
     )
     return (
         estimator,

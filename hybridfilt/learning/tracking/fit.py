@@ -20,8 +20,8 @@ from hybridfilt.filters.base import Filter
 from hybridfilt.learning import parts
 from hybridfilt.learning.scoring.rows import leading_rows, sample_of
 from hybridfilt.learning.tracking import online, pooling
-from hybridfilt.learning.tracking.banks import BANKS, Basis
-from hybridfilt.learning.tracking.evidence import gather
+from hybridfilt.learning.tracking.backtest import run_backtest
+from hybridfilt.learning.tracking.banks import BANKS, BankInputs
 from hybridfilt.learning.tracking.forecasts import SETTLING_ROWS, Forecasts
 from hybridfilt.learning.tracking.physics import Leading, is_default, tuned_physics
 from hybridfilt.learning.tracking.screens import Gate
@@ -34,11 +34,11 @@ from hybridfilt.models.dynamics.hybrid import HybridDynamics
 from hybridfilt.models.model import Model, model_of
 
 _SAMPLE_ROWS, _TRIAL_ROWS = 12_000, 2_000  # more leading rows than these add time, and hardly any accuracy
-_SLUGGISH = 1.5  # times the least error one row ahead
-_CLEARLY = 0.9
-_NEAR = 0.1  # of the best learner's gain over the physics
-_FORMS = {"ap_apbm": ("approximate", 40), "ag_apbm": ("augmented", 5), "apbm": ("approximate", 1)}  # history, lags
-METHODS = (*_FORMS, "physics", *BANKS)
+_LAGGING_RATIO = 1.5  # physics lags behind the motion if its error one row ahead is this many times the least
+_RATIO_TO_SWITCH = 0.9  # other physics replaces the baseline if its error is below this share of the baseline's
+_TIE_SHARE = 0.1  # learners tie with the best one if they lose at most this share of its gain over the physics
+_APBM_FORMS = {"ap_apbm": ("approximate", 40), "ag_apbm": ("augmented", 5), "apbm": ("approximate", 1)}  # history, lags
+METHODS = (*_APBM_FORMS, "physics", *BANKS)
 
 
 @dataclass
@@ -77,10 +77,18 @@ def fit(
 ) -> Tracker:
     """Fit a `Tracker` to the leading ``fit_fraction`` of each track. What you pass in is copied, and stays as it is.
 
-    >>> tracker = hf.fit(tracks)
-    >>> result = tracker(tracks, horizon=5)
+    It tunes the physics, chooses an outlier screen, builds the ``method``'s filter on them, and calibrates the spread
+    of its forecasts. The APBM methods also learn corrections to the forecast.
+
+    >>> time = torch.arange(60.0) / 10
+    >>> tracks = hf.Tracks.from_padded(time.sin().view(1, 60, 1), dt=0.1)
+    >>> tracker = hf.fit(tracks, method="physics", horizon=2)
+    >>> result = tracker(tracks, horizon=2)
+    >>> tracker.names, result.mean.shape, result.forecast_std.shape
+    (('x', 'vx'), torch.Size([1, 60, 2]), torch.Size([1, 60, 1]))
 
     Args:
+        tracks: from `read_tracks` or `Tracks.from_padded`, with ``m`` measured components.
         physics: a `Dynamics`, or ``"constant_velocity"`` (the default), ``"constant_acceleration"``, ``"damped"`` or
             ``"coordinated_turn"``. Its noise levels and its ``nn.Parameter`` values are tuned.
         sensor: a `Sensor`, or ``"position"`` (the default: the state's first components), ``"range"`` or
@@ -89,15 +97,23 @@ def fit(
         method: ``"ap_apbm"`` (the default), ``"ag_apbm"``, ``"apbm"``, ``"physics"``, ``"imm"``, ``"mafimme"``,
             ``"noise_bank"`` or ``"particle"``.
         horizon: the rows ahead that forecasts are fitted for; 5 by default.
-        lead: in its place, a fixed time ahead.
+        fit_fraction: the leading share of each track's rows that all settings come from.
+        lead: in place of ``horizon``, a fixed time ahead, in the tracks' unit.
         filter: for the physics: a name such as ``"extended"``, a class, or a function from a `Model` to a filter.
         model: a saved model, filter or tracker to start from, in place of ``physics``, ``sensor`` and ``network``.
             A saved filter runs as it is unless a ``method`` is named.
         prior: ``(mean, covariance)`` at a track's first row. By default a track starts from its first measurements.
         screen_outliers: whether to set aside rows that lie far off the track.
         seed: of the network's first weights, and of the particles.
-        options: the method's own: ``lags``, ``hidden``, ``pull`` and ``history``; ``stay``; ``scales``;
-            ``uncertainty``; ``particles``.
+        options: the method's own: ``lags``, ``hidden``, ``pull`` and ``history`` for the APBM methods; ``stay`` for
+            the methods with modes; ``scales`` for ``"noise_bank"``; ``uncertainty`` for ``"mafimme"``;
+            ``particles`` for ``"particle"``.
+
+    Returns:
+        A frozen `Tracker` on the CPU, in float64. Its ``fitting.baseline`` is a tracker of the tuned physics alone.
+
+    Raises:
+        InputError: if arguments conflict, or the method has no use for an option.
     """
     if not isinstance(tracks, Tracks):
         raise InputError(f"fit takes Tracks, from read_tracks or Tracks.from_padded; got a {type(tracks).__name__}")
@@ -120,17 +136,17 @@ def fit(
         saved = None if model is None else _checked_copy(model, tracks)
         if saved is None:
             baseline = physical = tuned_physics(leading, physics, sensor, prior, make_filter, screen_outliers)
-            if method in _FORMS and is_default(physics, sensor, tracks):
-                physical = _responsive(baseline, leading, prior, make_filter, screen_outliers)
+            if method in _APBM_FORMS and is_default(physics, sensor, tracks):
+                physical = _physics_to_correct(baseline, leading, prior, make_filter, screen_outliers)
         else:
             baseline, physical = _from_saved(saved, leading, method, make_filter, screen_outliers)
         fitting = Fitting(method, _calibrated(freeze(baseline), None, leading))
-        if method in _FORMS:
+        if method in _APBM_FORMS:
             own = None if saved is None else main_model(saved)
             hybrid = own if own is not None and isinstance(own.dynamics, HybridDynamics) else None
             tracker = _learning_online(freeze(physical), hybrid, leading, fitting, network, generator, **options)
         elif method in BANKS:
-            learner, note = BANKS[method](Basis(physical.model, make_filter, leading.step, generator), **options)
+            learner, note = BANKS[method](BankInputs(physical.model, make_filter, leading.step, generator), **options)
             tracker, fitting.notes = _calibrated(freeze(physical), learner, leading), [note]
         elif method == "saved":
             tracker = saved if isinstance(saved, Tracker) else _calibrated(physical, saved, leading)
@@ -158,7 +174,7 @@ def _reads_inputs(tracker: Tracker) -> bool:
 
 
 def _check_options(method: str, options: Mapping[str, Any]) -> None:
-    known = ["network", "history", "lags", "hidden", "pull"] if method in _FORMS else []
+    known = ["network", "history", "lags", "hidden", "pull"] if method in _APBM_FORMS else []
     if method in BANKS:
         known = list(inspect.signature(BANKS[method]).parameters)[1:]
     for name in options:
@@ -167,24 +183,29 @@ def _check_options(method: str, options: Mapping[str, Any]) -> None:
             raise InputError(f"the method {method} has no use for {name}; {takes}")
 
 
-def _responsive(
+def _physics_to_correct(
     baseline: Tracker, leading: Leading, prior: Any, make_filter: parts.MakeFilter, screen: bool
 ) -> Tracker:
-    """Physics that cannot forecast so far is tuned to ignore the motion. The taps may then do better on one
-    that is tuned for one row."""
+    """The baseline, or the physics tuned for one row ahead if the corrections do clearly better on that.
+
+    Where constant velocity cannot forecast as far as the horizon, its best tuning smooths the motion away, and leaves
+    the corrections no velocities to work from.
+    """
     one_row = Leading(leading.tracks, 1)
     if leading.horizon == 1 or not _has_enough_motion(leading):
         return baseline
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # tuning the baseline has said it all
         agile = tuned_physics(one_row, None, None, prior, make_filter, screen)
-    if not _SLUGGISH * one_row.forecast_error(agile) < one_row.forecast_error(baseline):
+    if not _LAGGING_RATIO * one_row.forecast_error(agile) < one_row.forecast_error(baseline):
         return baseline
 
     def corrected_error(physical: Tracker) -> float:
-        evidence, one_step = gather(physical.with_parts(None, _idle_forecasts(physical, leading, True, False)), leading)
-        return float(root_mean_square(pooling.fit_forecaster(evidence, leading.horizon, 0, one_step)[1]))
+        backtest, one_step = run_backtest(
+            physical.with_parts(None, _unfitted_forecasts(physical, leading, True, False)), leading
+        )
+        return float(root_mean_square(pooling.fit_forecaster(backtest, leading.horizon, 0, one_step)[1]))
 
-    return agile if corrected_error(agile) < _CLEARLY * corrected_error(baseline) else baseline
+    return agile if corrected_error(agile) < _RATIO_TO_SWITCH * corrected_error(baseline) else baseline
 
 
 def _has_enough_motion(leading: Leading) -> bool:
@@ -229,24 +250,28 @@ def _from_saved(
             make_filter(own), start=start, screen=screen, dt=leading.step, inputs=parts.control_count(tracks)
         )
 
-    if method in _FORMS and hybrid:  # the saved noise is what the network leaves, so the physics alone needs its own
-        same = baseline is not None and baseline.names == model.dynamics.names
-        return baseline or tracker(plain), baseline if baseline is not None and same else tracker(plain)
-    return baseline or tracker(plain), tracker(model)
+    if not (method in _APBM_FORMS and hybrid):
+        return baseline or tracker(plain), tracker(model)
+    # The saved noise is only what the network leaves, so the tuned baseline is the better physics if its state fits.
+    if baseline is not None and baseline.names == model.dynamics.names:
+        return baseline, baseline
+    return baseline or tracker(plain), tracker(plain)
 
 
-def _idle_forecasts(physical: Tracker, leading: Leading, of_motion: bool, learner: bool) -> Forecasts:
+def _unfitted_forecasts(physical: Tracker, leading: Leading, of_motion: bool, learner: bool) -> Forecasts:
     size = physical.model.sensor.size
-    forecaster = pooling.idle_forecaster(size, of_motion, learner) if of_motion or learner else None
+    forecaster = pooling.zero_forecaster(size, of_motion, learner) if of_motion or learner else None
     spread = Spread([1.0] * size, 1.0)
     return Forecasts(leading.horizon, leading.lead, spread, forecaster, parts.measures_position(physical.model))
 
 
 def _calibrated(physical: Tracker, learner: Any, leading: Leading) -> Tracker:
     """A tracker whose forecasts are its filter's own, with their spread."""
-    tracker = physical.with_parts(learner, forecasts := _idle_forecasts(physical, leading, False, False))
-    evidence, one_step = gather(tracker, leading if tracker.why_eager is None else leading.shortened(_TRIAL_ROWS // 4))
-    forecasts.spread = pooling.fit_spread(evidence.error, evidence, one_step, leading.horizon)
+    tracker = physical.with_parts(learner, forecasts := _unfitted_forecasts(physical, leading, False, False))
+    backtest, one_step = run_backtest(
+        tracker, leading if tracker.why_eager is None else leading.shortened(_TRIAL_ROWS // 4)
+    )
+    forecasts.spread = pooling.fit_spread(backtest.error, backtest, one_step, leading.horizon)
     return tracker
 
 
@@ -263,7 +288,7 @@ def _learning_online(
     pull: float = 0.0,
 ) -> Tracker:
     """APBM beside the physics, and a forecaster that weighs its forecast with those of the pooled experts."""
-    usual_history, usual_lags = _FORMS[fitting.method]
+    usual_history, usual_lags = _APBM_FORMS[fitting.method]
     history = check_choice(history or usual_history, "method.history", ("approximate", "augmented"))
     if (saved is not None and (lags or hidden)) or (network is not None and hidden):
         warnings.warn("The network that was given has its own size, so lags or hidden had no effect.", stacklevel=4)
@@ -279,16 +304,16 @@ def _learning_online(
         if not of_motion:
             return _calibrated(physical, None, leading)
 
-    forecasts = _idle_forecasts(physical, leading, of_motion, model is not None)
+    forecasts = _unfitted_forecasts(physical, leading, of_motion, model is not None)
     learner = None
     if model is not None:
         candidates = dict(online.learners(model, saved is not None, history, pull))
         learner = _best_learner(physical, forecasts, candidates, leading, fitting)
     tracker = physical.with_parts(learner, forecasts)
-    evidence, one_step = gather(tracker, leading)
+    backtest, one_step = run_backtest(tracker, leading)
     trust = 0.5 if saved is None else 1.0
-    forecasts.forecaster, errors = pooling.fit_forecaster(evidence, leading.horizon, trust, one_step)
-    forecasts.spread = pooling.fit_spread(errors, evidence, one_step, leading.horizon)
+    forecasts.forecaster, errors = pooling.fit_forecaster(backtest, leading.horizon, trust, one_step)
+    forecasts.spread = pooling.fit_spread(errors, backtest, one_step, leading.horizon)
     return tracker
 
 
@@ -299,17 +324,17 @@ def _best_learner(
     leading: Leading,
     fitting: Fitting,
 ) -> Filter:
-    """Of those that forecast best once they have had time to learn, the most likely. Without evidence, the first."""
+    """The learner that forecasts best after the first fold. Ties go to the most likely one, and then to the first."""
     trial, ratios, likelihoods = leading.shortened(_TRIAL_ROWS), [], []
     for learner in candidates.values():
-        evidence = gather(physical.with_parts(learner, forecasts), trial)[0]
-        assert evidence.learned is not None
-        error, learned = (values[evidence.fold > 0] for values in (evidence.error, evidence.learned))
+        backtest = run_backtest(physical.with_parts(learner, forecasts), trial)[0]
+        assert backtest.learned is not None
+        error, learned = (values[backtest.fold > 0] for values in (backtest.error, backtest.learned))
         sizes = 1 if forecasts.of_positions else error.square().mean(0).sqrt()
         left = (error - learned).nan_to_num(torch.inf)
         ratios.append(float((root_mean_square(left / sizes) / root_mean_square(error / sizes)).nan_to_num(torch.inf)))
-        likelihoods.append(float(evidence.log_likelihood[evidence.fold > 0].sum().nan_to_num(-torch.inf)))
-    near = min(ratios) + _NEAR * max(0, 1 - min(ratios))
+        likelihoods.append(float(backtest.log_likelihood[backtest.fold > 0].sum().nan_to_num(-torch.inf)))
+    near = min(ratios) + _TIE_SHARE * max(0, 1 - min(ratios))
     best = max((index for index, ratio in enumerate(ratios) if ratio <= near), key=likelihoods.__getitem__)
     fitting.trials = [(setting, ratios[index], index == best) for index, setting in enumerate(candidates)]
     return list(candidates.values())[best]

@@ -14,12 +14,12 @@ from hybridfilt.core import linalg
 from hybridfilt.core.layout import batch_last, join
 from hybridfilt.core.part import Part
 from hybridfilt.core.settings import MATRIX, VECTOR, Setting, Values
-from hybridfilt.learning.tracking.motion import Motion, MotionExperts, undoing_motion
+from hybridfilt.learning.tracking.motion import ALL_TAPS, Motion, MotionExperts, back_to_measurement
 
-DEGREES = 30  # of freedom of the errors, which so have slightly heavy tails
-_DRIFT = 3e-4  # the share of its way back to the prior that the weights' covariance goes in a row
+DEGREES_OF_FREEDOM = 30  # the errors are taken to follow Student's t, with slightly heavy tails
+_DRIFT = 3e-4  # at each row, the weights' covariance moves this share of the way back to the prior's
 _VARIANCE_MEMORY, _USUAL_MEMORY = 100, 30  # rows
-_REACH = 6.0  # the longest correction, in usual errors of the physics
+_LONGEST_CORRECTION = 6.0  # in usual errors of the physics
 
 
 class Weights(NamedTuple):
@@ -79,20 +79,22 @@ class Forecaster(Part):
         """``(m, candidates, ...)``. ``learned`` ``(m, ...)`` is the learner's forecast less the physics'."""
         columns = [] if self.experts is None else [batch_last(self.experts(motion, self.scale), 2)]
         if learned is not None:
-            learned = within_reach((learned / self._scale(learned)).nan_to_num(0.0, 0.0, 0.0), log_usual)
-            columns.insert(0, (learned - columns[0][:, 2] if columns else learned).unsqueeze(1))
+            learned = capped((learned / self._scale(learned)).nan_to_num(0.0, 0.0, 0.0), log_usual)
+            if columns:  # the learner's candidate is what it adds to the taps
+                learned = learned - columns[0][:, ALL_TAPS]
+            columns.insert(0, learned.unsqueeze(1))
         return join(columns, 1).nan_to_num(0.0, 0.0, 0.0)
 
     def correction(self, candidates: Tensor, weights: Tensor, log_usual: Tensor) -> Tensor:
         """``(m, ...)``, in the measurements' own units."""
         if self.experts is not None:  # going back to the last measurement is never too far
-            back = undoing_motion(candidates.movedim(1, -1)).square().sum(0)
-            log_usual = log_usual.maximum((back / _REACH**2).clamp_min(1).log())
-        total = within_reach((candidates * weights[list(self.groups)]).sum(1), log_usual)
+            back = back_to_measurement(candidates.movedim(1, -1)).square().sum(0)
+            log_usual = log_usual.maximum((back / _LONGEST_CORRECTION**2).clamp_min(1).log())
+        total = capped((candidates * weights[list(self.groups)]).sum(1), log_usual)
         return total * self._scale(total)
 
     def mixture(self, belief: Weights) -> Mixture:
-        networks = int(self.learner) + 2 * (self.experts is not None)
+        networks = int(self.learner) + (0 if self.experts is None else ALL_TAPS)  # their weights come first
         linear, rows = belief.mean, belief.covariance[:, :networks]
         for index in range(networks):  # condition on one weight being zero after the other
             row = rows[:, index]
@@ -111,7 +113,7 @@ class Forecaster(Part):
         for group in range(len(self.weights)):
             own = [index for index, other in enumerate(self.groups) if other == group]
             groups.append(self._learn_group(belief, group, candidates[own], error[own], usable[own], overlap))
-        # A geometric mean, because a jump in the track must not widen the reach just when it throws the taps off.
+        # A geometric mean, because a jump in the track must not raise the cap just when it throws the taps off.
         log_usual = torch.lerp(
             belief.log_usual, (error.square().sum(0) + 1e-4).log(), usable.any(0).to(error.dtype) / _USUAL_MEMORY
         )
@@ -123,7 +125,13 @@ class Forecaster(Part):
     ) -> tuple[Tensor, Tensor, Tensor]:
         mean, covariance, variance = belief.mean[group], belief.covariance[group], belief.variance[group]
         square = (error - (candidates * mean).sum(1)).square().sum(0) / usable.sum(0).clamp_min(1)
-        noise = overlap * (self.variance[group] + variance) / 2 * (DEGREES + square / variance) / (DEGREES + 1)
+        noise = (
+            overlap
+            * (self.variance[group] + variance)
+            / 2
+            * (DEGREES_OF_FREEDOM + square / variance)
+            / (DEGREES_OF_FREEDOM + 1)
+        )
         for row, value in zip(candidates, error, strict=True):
             across = linalg.matvec(covariance, row)
             precision = 1 / ((across * row).sum(0) + noise)
@@ -137,7 +145,8 @@ class Forecaster(Part):
         return self.scale.view(-1, *[1] * (like.ndim - 1))
 
 
-def within_reach(correction: Tensor, log_usual: Tensor) -> Tensor:
+def capped(correction: Tensor, log_usual: Tensor) -> Tensor:
     """``correction`` ``(m, ...)``, shortened if it is far longer than the physics' errors are."""
-    reach = _REACH * (log_usual.clamp_min(0) / 2).exp()
-    return correction * (reach / correction.square().sum(0).sqrt().maximum(reach))
+    cap = _LONGEST_CORRECTION * (log_usual.clamp_min(0) / 2).exp()
+    length = correction.square().sum(0).sqrt()
+    return correction * (cap / length.maximum(cap))

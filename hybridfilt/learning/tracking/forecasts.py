@@ -120,7 +120,7 @@ class Forecasts(Part):
             state, candidates_of(filters, during(waiting, -1), steps), filters, elapsed[-1], observation, rows
         )
         assert observation.observed is not None
-        state = state._replace(level=self.spread.notice(state.level, nis, observation.observed.sum(0)))
+        state = state._replace(level=self.spread.take_nis(state.level, nis, observation.observed.sum(0)))
         waiting = tree_map(lambda new, old: join([new.unsqueeze(-2), old[..., :-1, :]], -2), origin_states, waiting)
         trail = state.trail and self._extended(state.trail, filters[0], origin_states[0], steps, observation, rows)
         return state._replace(waiting=waiting, elapsed=join([torch.zeros_like(steps.dt), elapsed[:-1]], 0), trail=trail)
@@ -154,7 +154,7 @@ class Forecasts(Part):
     def _extended(
         self, trail: Trail, physics: Filter, origin: Any, steps: Steps, observation: Observation, rows: Tensor
     ) -> Trail:
-        """The velocity is how far the physics moves in a usual step, which any physics can say."""
+        """The trail with this row added. Not every state has a velocity, so that comes from a one-step forecast."""
         size, usual = len(observation.values), steps.with_dt((self.lead / self.horizon).view(1, 1), True)
         position = physics.forecast_mean(origin)[:size]
         stride = (physics._look_ahead(origin, [physics.discretize(usual)])[:size] - position) * self.horizon
@@ -221,8 +221,11 @@ def candidates_of(filters: Sequence[Filter], origin_states: Sequence[Any], steps
 
 
 def _carried(estimator: Filter, origin: Any, step_models: Sequence[Steps]) -> Any:
-    made = {id(steps): estimator.discretize(steps) for steps in {id(steps): steps for steps in step_models}.values()}
+    """``origin`` advanced through all the steps. A step that is repeated is discretised once."""
+    made = {}
     for steps in step_models:
+        if id(steps) not in made:
+            made[id(steps)] = estimator.discretize(steps)
         origin = estimator.forecast_step(origin, made[id(steps)])
     return origin
 

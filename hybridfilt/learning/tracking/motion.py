@@ -14,6 +14,7 @@ from hybridfilt.core.settings import MATRIX, POSITIVE, VECTOR, Values
 
 TAPS = 40  # past changes of velocity
 FURTHER_TAPS = 4  # the velocity, the innovation, the velocity turned left, and the velocity for another lead
+ALL_TAPS = 2  # in the output of `MotionExperts`, the column of the taps together, after those of the two networks
 CENTRES = 150
 HEADING_LAGS = (1, 2, 3, 5, 8, 13)
 _LINEAR_SHARE = 0.3  # of a network's inputs, beside its basis functions
@@ -47,7 +48,7 @@ def tap_features(motion: Motion) -> Tensor:
     return torch.cat([strides[..., :-1, :] - strides[..., 1:, :], torch.stack(further, -2)], -2).mT
 
 
-def undoing_motion(features: Tensor) -> Tensor:
+def back_to_measurement(features: Tensor) -> Tensor:
     """The correction that leads back to the last measurement, from anything that ends in `tap_features`."""
     return features[..., 1 - FURTHER_TAPS] - features[..., -FURTHER_TAPS]
 
@@ -115,8 +116,8 @@ def _squared_distances(points: Tensor, centres: Tensor) -> Tensor:
     return (points.square().sum(-1, keepdim=True) + centres.square().sum(-1) - 2 * points @ centres.mT).clamp_min(0)
 
 
-def familiarity(network: RadialNetwork, motion: Motion) -> Tensor:
-    """From 0 to 1 ``(..., 1)``: whether earlier tracks headed this way at this place. Only then does a map hold."""
+def heading_agreement(network: RadialNetwork, motion: Motion) -> Tensor:
+    """From 0 to 1 ``(..., 1)``: how well the heading agrees with that of earlier tracks at this place."""
     axes = motion.position.shape[-1]
     place = ((map_inputs(motion) - network.offset) * network.scale)[..., :axes]
     nearness = (-_NEIGHBOURHOOD * _squared_distances(place, network.centres[:, :axes])).softmax(-1)
@@ -142,7 +143,7 @@ class MotionExperts(Part):
         self.heading, self.place = heading, place
 
     @classmethod
-    def idle(cls, axes: int) -> "MotionExperts":
+    def zero(cls, axes: int) -> "MotionExperts":
         """Experts of the usual shapes that correct nothing."""
 
         def network(inputs: int) -> RadialNetwork:
@@ -156,6 +157,6 @@ class MotionExperts(Part):
         """``(..., d, 3 + taps)`` in units of ``scale``: the two networks, the taps together, and each tap alone."""
         features = tap_features(motion) / scale.unsqueeze(-1)
         by_heading = turned(self.heading(heading_inputs(motion)), heading_of(motion.strides[..., 0, :]), back=True)
-        by_place = self.place(map_inputs(motion)) * familiarity(self.place, motion)
+        by_place = self.place(map_inputs(motion)) * heading_agreement(self.place, motion)
         experts = [by_heading * motion.lead, by_place * motion.lead, (features * self.taps).sum(-1)]
         return torch.cat([torch.stack(torch.broadcast_tensors(*experts), -1), features], -1)

@@ -24,7 +24,7 @@ from hybridfilt.models.networks.motion import AsAcceleration, MotionNetwork, Vel
 _FEWEST_ROWS = 40  # of a track's leading part, below which no network has time to learn
 _MOST_DENSE_WEIGHTS = 160
 _OUTLIER_CONFIDENCE = 0.999
-_UNSEEN = 1e100  # a scale that hides an input from the network
+_HIDING_SCALE = 1e100  # a scale that hides an input from the network
 
 
 class Setting(NamedTuple):
@@ -55,9 +55,8 @@ def new_hybrid(physical: Tracker, leading: Leading, network: Network, long_memor
     states = physical(leading.tracks).mean.masked_fill(~filled.unsqueeze(-1), torch.nan)
     if batch.dt.shape[1] < _FEWEST_ROWS or not states[:, 3:].diff(dim=1).abs().nansum() > 0:
         return None
-    if (
-        isinstance(physics, ConstantVelocity) and physics.piecewise
-    ):  # its noise has rank 1, which APBM cannot learn from
+    if isinstance(physics, ConstantVelocity) and physics.piecewise:
+        # Its noise has rank 1, which APBM cannot learn from.
         physics = ConstantVelocity(physics.dimensions, physics.noise)
     axes, inputs = parts.motion_axes(physics), parts.input_count(leading.tracks)
     if axes and network.given is None:
@@ -87,7 +86,7 @@ def _motion_hybrid(physics: Any, velocities: Tensor, leading: Leading, network: 
     control, axes, mean, spread = leading.tracks.steps()[1], velocities.shape[-1], None, None
     if control is not None and (inputs := parts.input_count(leading.tracks)):
         mean, spread = control.mean(0), control.std(0)
-        spread = spread.masked_fill((spread == 0) | (torch.arange(len(spread)) >= inputs), _UNSEEN)
+        spread = spread.masked_fill((spread == 0) | (torch.arange(len(spread)) >= inputs), _HIDING_SCALE)
     assert network.lags is not None
     frame = _principal_axes(velocities.flatten(0, 1).nan_to_num(0.0))
     module = MotionNetwork(
@@ -112,7 +111,8 @@ def learners(model: Model, saved: bool, history: str, pull: float) -> Iterator[t
     """APBM on the hybrid ``model``, in each of the settings that suit it."""
     hybrid: Any = model.dynamics
     of_motion = isinstance(hybrid.network, MotionNetwork)
-    for setting in FOR_SAVED if saved else FOR_MOTION if of_motion else FOR_ANY_STATE:
+    for_new_network = FOR_MOTION if of_motion else FOR_ANY_STATE
+    for setting in FOR_SAVED if saved else for_new_network:
         own: Any = own_copy(hybrid)
         own.physics = parts.with_noise(own.physics, setting.noise)
         variance = torch.tensor(setting.variance, dtype=torch.float64)

@@ -17,7 +17,7 @@ from hybridfilt.filters.gaussian.kalman import KalmanFilter
 from hybridfilt.learning import catalog, parts
 from hybridfilt.learning.scoring.rows import by_rows, sample_of
 from hybridfilt.learning.scoring.targets import Targets, targets_of
-from hybridfilt.learning.search import Knob, knobs_of, search
+from hybridfilt.learning.search import NOT_FINITE, Knob, knobs_of, search
 from hybridfilt.learning.tracking.screens import Gate, LineScreen, Screen, usual_miss
 from hybridfilt.learning.tracking.starts import StartAtPosition, start_for
 from hybridfilt.learning.tracking.tracker import Tracker
@@ -75,9 +75,9 @@ class Leading:
 
 
 def tuned_constant_velocity(leading: Leading, screen_outliers: bool) -> tuple[Physics, LineScreen | None]:
-    """The noise levels with the least forecast error, and the screen.
+    """The noise levels with the least forecast error, and the outlier screen.
 
-    That is the strictest, unless a laxer one or none does better, as where sharp turns or jumps are real.
+    The strictest screen is used, unless a laxer one or none forecasts better, as where sharp turns or jumps are real.
     """
     raw, dt, _, lengths = leading.batch
     if not (raw.diff(dim=1).abs() > 0).any() or raw.shape[1] < leading.horizon + 3:
@@ -91,13 +91,16 @@ def tuned_constant_velocity(leading: Leading, screen_outliers: bool) -> tuple[Ph
     masks = [screen.outliers(raw, dt) for screen in screens]
     unscored = torch.zeros_like(flagged)
     unscored[torch.arange(dt.shape[1]) < lengths[:, None]] = leading.targets.across_gap.roll(leading.horizon)
-    targets = raw.masked_fill((unscored | (masks or [flagged])[0]).unsqueeze(-1), torch.nan)
+    if masks:  # every screen is scored on the rows that the strictest one keeps
+        unscored |= masks[0]
+    targets = raw.masked_fill(unscored.unsqueeze(-1), torch.nan)
     best = None
     for screen, outliers in zip([*screens, None], [*masks, torch.zeros_like(flagged)], strict=True):
         if best is None or not outliers.equal(flagged):
             measurements, flagged = raw.masked_fill(outliers.unsqueeze(-1), torch.nan), outliers
             levels, error = tune_physics(measurements, dt, leading.step, leading.horizon, None, targets, plane=True)
-            if best is None or error < (0.99 if screen is None else 0.999) * best[0]:
+            margin = 0.99 if screen is None else 0.999  # dropping the screen needs a clearer gain than relaxing it
+            if best is None or error < margin * best[0]:
                 best = error, levels, screen
     assert best is not None
     return best[1:]
@@ -122,12 +125,11 @@ def _constant_velocity(levels: Physics, leading: Leading, screen: LineScreen | N
 
 def is_default(physics: Any, sensor: Any, tracks: Tracks) -> bool:
     """Whether this is constant velocity seen by a plain position sensor, whose tuning has a short cut."""
-    plain = physics in (None, "constant_velocity", catalog.constant_velocity) and sensor in (
-        None,
-        "position",
-        catalog.position,
-    )
-    return plain and tracks.station is None and tracks.accuracy is None and len(tracks.axes) <= 3
+    if physics not in (None, "constant_velocity", catalog.constant_velocity):
+        return False
+    if sensor not in (None, "position", catalog.position):
+        return False
+    return tracks.station is None and tracks.accuracy is None and len(tracks.axes) <= 3
 
 
 def tuned_physics(
@@ -143,12 +145,13 @@ def tuned_physics(
 
     dynamics = parts.physics_for(physics or "constant_velocity", sensor, tracks)
     model, line = _first_guess(leading, dynamics, parts.sensor_for(sensor, tracks), prior, screen_outliers)
-    by_line = parts.measures_position(model) and tracks.accuracy is None
-    screen: Screen | None = line if by_line else Gate(len(tracks.axes)) if screen_outliers else None
+    screen: Screen | None = Gate(len(tracks.axes)) if screen_outliers else None
+    if parts.measures_position(model) and tracks.accuracy is None:
+        screen = line
     start = None if prior else start_for(model.sensor, parts.measures_position(model))
     knobs = knobs_of(model.eval())
     tracker = Tracker(make_filter(model), start=start, screen=screen, **shared)
-    _tune(tracker, knobs, leading, restate_prior=not prior)
+    _tune(tracker, knobs, leading, refit_prior=not prior)
     return tracker
 
 
@@ -160,10 +163,8 @@ def _first_guess(
         dynamics = Adjusted(dynamics)
     model = Model(dynamics, sensor, prior or ([0.0] * dynamics.size, 1.0))
     values, axes, line = leading.tracks.position, parts.motion_axes(dynamics), None
-    variances, inner = (
-        torch.ones(dynamics.size).to(values),
-        sensor.sensor if isinstance(sensor, FromStation) else sensor,
-    )
+    variances = torch.ones(dynamics.size).to(values)
+    inner = sensor.sensor if isinstance(sensor, FromStation) else sensor
     if parts.measures_position(model):
         levels, line = tuned_constant_velocity(leading, screen_outliers)
         variances[: sensor.size] = 1e4 * levels.sensor_noise
@@ -183,8 +184,8 @@ def _first_guess(
     return model, line
 
 
-def _tune(tracker: Tracker, knobs: list[Knob], leading: Leading, restate_prior: bool) -> None:
-    """For the likelihood. With a position sensor, the level of the process noise is then set for the forecast error."""
+def _tune(tracker: Tracker, knobs: list[Knob], leading: Leading, refit_prior: bool) -> None:
+    """Maximise the likelihood. With a position sensor, then scale the process noise for the least forecast error."""
     sample = leading.shortened(_SEARCH_ROWS)
     with native.own_ledger(long_run=True), warnings.catch_warnings(action="ignore", category=FilterWarning):
         tracker(sample.shortened(_EAGER_SEARCH_ROWS).tracks)
@@ -193,11 +194,11 @@ def _tune(tracker: Tracker, knobs: list[Knob], leading: Leading, restate_prior: 
             warnings.warn(
                 f"The physics is tuned on {_EAGER_SEARCH_ROWS} rows only, because {reasons[0]}.", stacklevel=2
             )
-        least = search(knobs, lambda: _surprise(tracker, sample.tracks))
-        if restate_prior:
-            _restate_prior(tracker, sample.tracks)
-            least = search(knobs, lambda: _surprise(tracker, sample.tracks), wide=False)
-        if not least < 1e30:
+        least = search(knobs, lambda: _negative_log_likelihood(tracker, sample.tracks))
+        if refit_prior:
+            _refit_prior(tracker, sample.tracks)
+            least = search(knobs, lambda: _negative_log_likelihood(tracker, sample.tracks), wide=False)
+        if not least < NOT_FINITE:
             raise InputError(
                 "The physics gives no finite estimates on these tracks; check it, its noise and the prior."
             )
@@ -216,8 +217,8 @@ def _log(value: float) -> float:
     return math.log(value) if value > 0 else math.nan
 
 
-def _surprise(tracker: Tracker, tracks: Tracks) -> float:
-    """The mean negative log-likelihood of a row, if any may be an outlier that lies anywhere among the measurements."""
+def _negative_log_likelihood(tracker: Tracker, tracks: Tracks) -> float:
+    """The mean over the rows. With a screen, each row may also be an outlier, uniform over the measured range."""
 
     def run(part: Tracks) -> dict[str, Tensor]:
         result: Any = tracker(part)
@@ -230,8 +231,8 @@ def _surprise(tracker: Tracker, tracks: Tracks) -> float:
     return math.inf if found["failed"].any() else -float(values[seen.any(-1)].mean())
 
 
-def _restate_prior(tracker: Tracker, tracks: Tracks) -> None:
-    """Let the components that the start does not place begin among the values that they were found to take."""
+def _refit_prior(tracker: Tracker, tracks: Tracks) -> None:
+    """For the components that a first measurement does not give, set the prior to the range of their estimates."""
     model, axes = tracker.model, parts.motion_axes(tracker.model.dynamics)
 
     def run(part: Tracks) -> dict[str, Tensor]:

@@ -12,21 +12,22 @@ import torch
 from torch import Tensor
 
 from hybridfilt.core.layout import tree_map
-from hybridfilt.learning.tracking.forecaster import DEGREES, Forecaster, within_reach
+from hybridfilt.learning.tracking.forecaster import DEGREES_OF_FREEDOM, Forecaster, capped
 from hybridfilt.learning.tracking.motion import (
+    ALL_TAPS,
     CENTRES,
     FURTHER_TAPS,
     TAPS,
     Motion,
     MotionExperts,
     RadialNetwork,
-    familiarity,
+    back_to_measurement,
+    heading_agreement,
     heading_inputs,
     heading_of,
     map_inputs,
     tap_features,
     turned,
-    undoing_motion,
 )
 from hybridfilt.learning.tracking.spread import COVERAGE, QUANTILE, Spread, log_growth
 
@@ -36,7 +37,7 @@ _PRIOR_ROWS = 400  # the prior of a track's weights counts for at most this many
 _CANDIDATE_PRECISION = 10.0  # of a candidate's weight, before any data
 
 
-class Evidence(NamedTuple):
+class Backtest(NamedTuple):
     """The leading forecasts that can be scored, one to a row."""
 
     error: Tensor  # (rows, m): the target less the physics' forecast
@@ -63,7 +64,8 @@ def _ridge(features: Tensor, targets: Tensor, weights: Tensor, fold: Tensor, pen
     moments = torch.stack([(x * weight).flatten(0, 1).T @ y.flatten(0, 1) for x, y, weight in spans])
 
     def known(sums: Tensor) -> Tensor:
-        return torch.cat([sums[1:].sum(0, keepdim=True), sums.cumsum(0)])  # for each span, and then of all
+        """For each span, the sum over the spans that it is forecast from; and last, the sum over all."""
+        return torch.cat([sums[1:].sum(0, keepdim=True), sums.cumsum(0)])
 
     best = None
     for penalty in penalties:
@@ -78,7 +80,7 @@ def _ridge(features: Tensor, targets: Tensor, weights: Tensor, fold: Tensor, pen
     return best
 
 
-def _robust_weights(residuals: Tensor, degrees: float = DEGREES) -> Tensor:
+def _robust_weights(residuals: Tensor, degrees: float = DEGREES_OF_FREEDOM) -> Tensor:
     squares = residuals.square().sum(-1)
     return (degrees + 1) / (degrees + squares / squares.mean().clamp_min(1e-12))
 
@@ -96,7 +98,7 @@ def _fit_taps(features: Tensor, error: Tensor, fold: Tensor) -> _Ridge:
         fit = _ridge(features, error.unsqueeze(-1) - expected, weights, fold, penalties)
         return fit._replace(weights=fit.weights + centre, forecast=fit.forecast + expected)
 
-    centres = [torch.zeros(len(sizes), 1).to(sizes), undoing_motion(torch.eye(len(sizes)).to(sizes)).unsqueeze(-1)]
+    centres = [torch.zeros(len(sizes), 1).to(sizes), back_to_measurement(torch.eye(len(sizes)).to(sizes)).unsqueeze(-1)]
     firsts = [around(centre, torch.ones_like(error[:, 0])) for centre in centres]
     centre, first = min(zip(centres, firsts, strict=True), key=lambda pair: pair[1].loss)
     fit = around(centre, _robust_weights(error - first.forecast[..., 0]))
@@ -107,13 +109,13 @@ def _fit_network(
     inputs: Tensor, offset: Tensor, scale: Tensor, motion: Motion, residual: Tensor, fold: Tensor, of_map: bool
 ) -> tuple[RadialNetwork, Tensor]:
     """The network, and its forecasts out of sample. Its centres are rows spread evenly over the sample."""
-    scaled, weights = (inputs - offset) * scale, _robust_weights(residual, 4 * DEGREES)
+    scaled, weights = (inputs - offset) * scale, _robust_weights(residual, 4 * DEGREES_OF_FREEDOM)
     centres, width = scaled[torch.arange(CENTRES) * len(scaled) // CENTRES], scaled.var(0).sum().clamp_min(1e-12)
     count = CENTRES + len(scale)
     penalties, fits = [scale.new_full((count,), 10.0**level) for level in range(4, -3, -1)], []
     for sharpness in (0.25, 1.0, 4.0):
         network = RadialNetwork(offset, scale, centres, sharpness / width, scale.new_zeros(count, residual.shape[-1]))
-        basis = network.basis(inputs) * motion.lead * (familiarity(network, motion) if of_map else 1)
+        basis = network.basis(inputs) * motion.lead * (heading_agreement(network, motion) if of_map else 1)
         fits.append((network, _ridge(basis.unsqueeze(1), residual.unsqueeze(1), weights, fold, penalties)))
     network, fit = min(fits, key=lambda pair: pair[1].loss)
     network.weights.copy_(fit.weights)
@@ -142,12 +144,8 @@ def _fit_experts(
 
     inputs = map_inputs(motion)
     offset = torch.nn.functional.pad(motion.position.mean(0), (0, axes))
-    sizes = torch.cat(
-        [
-            share * _inverse_sizes(part, axes)
-            for share, part in zip((2, 1.5), (inputs - offset).chunk(2, 1), strict=True)
-        ]
-    )
+    positions, velocities = (inputs - offset).chunk(2, 1)
+    sizes = torch.cat([2 * _inverse_sizes(positions, axes), 1.5 * _inverse_sizes(velocities, axes)])
     place, by_place = _fit_network(inputs, offset, sizes, motion, error - linear, fold, True)
     forecasts = torch.stack([turned(by_heading, heading, back=True), by_place, linear], -1)
     return MotionExperts(taps, turns, place), forecasts, [fit.precision for fit in fits]
@@ -162,18 +160,18 @@ def _numbered(groups: list[list[int]]) -> list[int]:
     return [number for number, own in enumerate(groups) for _ in own]
 
 
-def idle_forecaster(components: int, of_motion: bool, learner: bool) -> Forecaster:
-    """One of the final shapes, so that gathering evidence and tracking share a kernel."""
+def zero_forecaster(components: int, of_motion: bool, learner: bool) -> Forecaster:
+    """A forecaster that corrects nothing. It has the final shapes, so the backtest and tracking share a kernel."""
     groups = component_groups(components, of_motion)
-    count = learner + of_motion * (3 + TAPS + FURTHER_TAPS)
+    count = int(learner) + (ALL_TAPS + 1 + TAPS + FURTHER_TAPS if of_motion else 0)
     weights, covariance = torch.zeros(len(groups), count), torch.zeros(len(groups), count, count)
-    experts = MotionExperts.idle(components) if of_motion else None
+    experts = MotionExperts.zero(components) if of_motion else None
     return Forecaster([1.0] * components, _numbered(groups), weights, covariance, [1.0] * len(groups), experts, learner)
 
 
-def fit_forecaster(evidence: Evidence, horizon: int, trust: float, fallback_scale: Tensor) -> tuple[Forecaster, Tensor]:
+def fit_forecaster(backtest: Backtest, horizon: int, trust: float, fallback_scale: Tensor) -> tuple[Forecaster, Tensor]:
     """The forecaster, and its errors out of sample. ``trust`` is the learner's weight before any evidence."""
-    error, learned, motion, _, _, fold, _ = evidence
+    error, learned, motion, fold = backtest.error, backtest.learned, backtest.motion, backtest.fold
     (rows, components), of_motion = error.shape, motion is not None
     scale = error.square().mean(0).nan_to_num(0.0)
     scale = torch.where(scale > 0, scale, fallback_scale.square())
@@ -183,9 +181,9 @@ def fit_forecaster(evidence: Evidence, horizon: int, trust: float, fallback_scal
     if motion is not None:
         experts, columns, tap_precisions = _fit_experts(motion, error, scale, fold, groups)
         prior = [0.0, 0.0, 1.0]
-    linear = columns[..., 2] if of_motion else torch.zeros_like(error)
+    linear = columns[..., ALL_TAPS] if of_motion else torch.zeros_like(error)
     if learned is not None:
-        learned = within_reach((learned / scale).nan_to_num(0.0, 0.0, 0.0).T, error.new_zeros(())).T
+        learned = capped((learned / scale).nan_to_num(0.0, 0.0, 0.0).T, error.new_zeros(())).T
         columns, prior = torch.cat([(learned - linear).unsqueeze(-1), columns], -1), [trust, *prior]
 
     means, covariances, variances, left = [], [], [], error.clone()
@@ -194,7 +192,7 @@ def fit_forecaster(evidence: Evidence, horizon: int, trust: float, fallback_scal
             columns[:, own], error[:, own], linear[:, own], error.new_tensor(prior), horizon
         )
         left[:, own] -= columns[:, own] @ mean
-        blocks = [precision, *(taps / (horizon * variance) for taps in tap_precisions[number : number + 1])]
+        blocks = [precision, tap_precisions[number] / (horizon * variance)] if of_motion else [precision]
         covariances.append(torch.block_diag(*map(_inverse, blocks)))
         means.append(torch.nn.functional.pad(mean, (0, len(covariances[-1]) - len(mean))))
         variances.append(variance)
@@ -220,22 +218,22 @@ def _inverse(precision: Tensor) -> Tensor:
     return (inverse + inverse.T) / 2
 
 
-def fit_spread(errors: Tensor, evidence: Evidence, one_step: Tensor, horizon: int) -> Spread:
+def fit_spread(errors: Tensor, backtest: Backtest, one_step: Tensor, horizon: int) -> Spread:
     """From forecast ``errors`` ``(rows, m)``, and the RMS error ``one_step`` ``(m,)`` ahead, for their growth."""
     if len(errors) < FEWEST_FORECASTS / 3:
         return Spread(one_step * horizon, 1.0)
-    late = evidence.fold >= FOLDS - 2  # these forecasts had nearly all the sample to learn from
+    late = backtest.fold >= FOLDS - 2  # these forecasts had nearly all the sample to learn from
     if late.sum() >= FEWEST_FORECASTS:
-        errors, evidence = errors[late], rows_of(evidence, late)
+        errors, backtest = errors[late], rows_of(backtest, late)
     growth = float((errors.square().mean(0).sqrt() / one_step).log().nanmean().nan_to_num(0.0))
     exponent = min(max(growth / math.log(horizon), 0.5), 1.5) if horizon > 1 else 1.0
-    lead, fits = evidence.lead.clamp_min(0.5 / horizon), []
+    lead, fits = backtest.lead.clamp_min(0.5 / horizon), []
     for response in (0.0, 0.25, 0.5):  # the one whose bands are narrowest wins
-        logs = log_growth(lead, evidence.unrest, exponent, response)
+        logs = log_growth(lead, backtest.unrest, exponent, response)
         std = ((errors.abs() * (-logs).exp().unsqueeze(-1)).quantile(COVERAGE, 0) / QUANTILE).maximum(1e-3 * one_step)
         fits.append((float(std.log().mean() + logs.mean()), Spread(std, exponent, response)))
     return min(fits, key=lambda fit: fit[0])[1]
 
 
-def rows_of(evidence: Evidence, kept: Tensor) -> Evidence:
-    return tree_map(lambda values: values[kept], evidence)
+def rows_of(backtest: Backtest, kept: Tensor) -> Backtest:
+    return tree_map(lambda values: values[kept], backtest)

@@ -13,7 +13,7 @@ from hybridfilt.core.settings import POSITIVE, Values
 from hybridfilt.core.statistics import chi_square_quantile
 
 _NO_LIMIT = 1e15
-_SURPRISE = 6.0  # how many usual misses make a row suspect
+_SUSPECT_MISSES = 6.0  # how many usual misses make a row suspect
 _LONGEST_RUN = 5  # of rows set aside; then the track is taken to have moved
 _MEMORY = 50  # the rows over which the usual miss is averaged
 _LOST_MEMORY = 20  # a track is lost when the gate has refused most of this many rows
@@ -116,7 +116,7 @@ def _screen_row(step: Tensor, least_miss: Tensor, line: _Line, row: tuple[Tensor
     values, elapsed = row[0], line.elapsed + row[1]
     miss = (values - line.last - line.velocity * elapsed).nan_to_num(0.0)
     size = miss.square().sum(0) / (elapsed / step).clamp_min(1) ** 2
-    limit = _SURPRISE**2 * line.power.maximum(least_miss**2)
+    limit = _SUSPECT_MISSES**2 * line.power.maximum(least_miss**2)
     surprising = size > limit
     confirms = (line.set_aside > 0) & ((miss - line.suspect_miss).square().sum(0) < 0.6 * miss.square().sum(0))
     trusted = line.ordinary >= 3

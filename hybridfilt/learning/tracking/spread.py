@@ -12,7 +12,7 @@ from hybridfilt.core.settings import POSITIVE, VECTOR, Values
 COVERAGE, QUANTILE = 0.9, 1.645  # the share of a Gaussian within this many standard deviations
 _RATE = 0.12  # the change of the level's logarithm for each error outside the band, less a tenth for each error
 _FIRST_RATE, _FIRST_ROWS = 0.4, 10  # a new track has shown little, so its band widens faster than it narrows
-_LOWEST = -7.0
+_LOWEST = -7.0  # of the level's logarithm
 _UNREST_MEMORY, _MOST_UNREST = 8, 25.0
 
 
@@ -25,7 +25,8 @@ class Level(NamedTuple):
 class Spread(Part):
     """``std × lead^exponent × (unrest + 0.1)^response``, times a factor that each track adapts.
 
-    The lead is in usual leads. The unrest is how surprising the last rows were, and so warns of a manoeuvre at once.
+    The lead is in usual leads. ``unrest`` is the running mean of the physics' NIS for each measured component: it is
+    about 1 in steady motion, and rises as soon as a manoeuvre starts.
 
     The factor tracks a quantile of the errors, as in the adaptive conformal inference of Gibbs and Candès (2021): it
     grows after an error outside the band and shrinks after one inside, so that in the long run the band holds 90%.
@@ -51,19 +52,19 @@ class Spread(Part):
         return self.std.view(-1, *[1] * growth.ndim) * (log_factor + growth).exp()
 
     def learn(self, level: Level, error: Tensor, lead: Tensor, usable: Tensor) -> Level:
-        """Score the oldest forecast. Forecasts that overlap share most of their error, and would together overshoot."""
+        """Adapt the factor to the ``error`` of the oldest forecast."""
         excess = (error.abs() / (QUANTILE * self(level.log_factor, level.unrest[-1], lead))).log().nan_to_num(0.0)
         outside = (excess > 0) + excess.clamp(0, 1)
         widening = (_RATE + _FIRST_RATE / (1 + level.errors / _FIRST_ROWS)) * outside
-        log_factor = (
-            level.log_factor + usable * (widening - _RATE * (1 - COVERAGE)) * min(1, 5 / len(level.unrest)) ** 0.5
-        )
+        narrowing, horizon = _RATE * (1 - COVERAGE), len(level.unrest)
+        damping = min(1, 5 / horizon) ** 0.5  # forecasts that overlap share most of their error, and would overshoot
+        log_factor = level.log_factor + usable * (widening - narrowing) * damping
         return Level(log_factor.clamp_min(_LOWEST), level.errors + usable, level.unrest)
 
-    def notice(self, level: Level, nis: Tensor, measured: Tensor) -> Level:
+    def take_nis(self, level: Level, nis: Tensor, measured: Tensor) -> Level:
         """Take in a row's ``nis`` over its number of ``measured`` components."""
-        surprise = (nis / measured.clamp_min(1)).nan_to_num(_MOST_UNREST).clamp_max(_MOST_UNREST)
-        newest = torch.lerp(level.unrest[0], surprise, measured.clamp_max(1) / _UNREST_MEMORY)
+        per_component = (nis / measured.clamp_min(1)).nan_to_num(_MOST_UNREST).clamp_max(_MOST_UNREST)
+        newest = torch.lerp(level.unrest[0], per_component, measured.clamp_max(1) / _UNREST_MEMORY)
         return level._replace(unrest=join([newest.unsqueeze(0), level.unrest[:-1]], 0))
 
 

@@ -17,11 +17,11 @@ from hybridfilt.models.sensors.stations import FromStation
 from hybridfilt.models.steps import Steps, public_steps
 
 _ITERATIONS = 6  # of Gauss-Newton
-_VAGUENESS = 1e4  # of the prior while a start is sought, so that the measurement decides
+_PRIOR_INFLATION = 1e4  # of the prior while a start is sought, so that the measurement decides
 _RIDGE = 1e-6  # a direction in which the stations spread by less than this share is left open
 
 
-class Placing(NamedTuple):
+class Placement(NamedTuple):
     """The start's new memory; the ``state`` ``(n, tracks)`` to put a track at; and whether to do so ``now``."""
 
     memory: Any
@@ -38,7 +38,7 @@ class Start(Part):
         """The memory before the first row, for measurements shaped ``like``."""
         raise NotImplementedError
 
-    def forward(self, memory: Any, model: Model, mean: Tensor, steps: Steps, observation: Observation) -> Placing:
+    def forward(self, memory: Any, model: Model, mean: Tensor, steps: Steps, observation: Observation) -> Placement:
         """``mean`` is the prior's if the start ``renews``, and else the track's present one."""
         raise NotImplementedError
 
@@ -51,11 +51,11 @@ class StartAtPosition(Start):
     def initial(self, like: Tensor) -> Tensor:
         return torch.zeros_like(like)
 
-    def forward(self, memory: Any, model: Model, mean: Tensor, steps: Steps, observation: Observation) -> Placing:
+    def forward(self, memory: Any, model: Model, mean: Tensor, steps: Steps, observation: Observation) -> Placement:
         assert observation.observed is not None
         first, size = observation.observed > memory, len(observation.values)
         state = join([torch.where(first, observation.values, mean[:size]), mean[size:]], 0)
-        return Placing(memory.maximum(observation.observed), state, first.any(0))
+        return Placement(memory.maximum(observation.observed), state, first.any(0))
 
 
 class StartByInversion(Start):
@@ -67,7 +67,7 @@ class StartByInversion(Start):
     def initial(self, like: Tensor) -> Observation:
         return Observation(torch.zeros_like(like), torch.zeros_like(like))
 
-    def forward(self, memory: Any, model: Model, mean: Tensor, steps: Steps, observation: Observation) -> Placing:
+    def forward(self, memory: Any, model: Model, mean: Tensor, steps: Steps, observation: Observation) -> Placement:
         assert observation.observed is not None
         first = observation.observed > memory.observed
         known = Observation(
@@ -79,7 +79,7 @@ class StartByInversion(Start):
             state = _gauss_newton(model, mean, steps, known)
         else:
             state = sensor.locate(known.values.T, mean.T).T + _station(model.sensor, steps, len(mean))
-        return Placing(known, torch.where(state.isfinite(), state, mean), first.any(0))
+        return Placement(known, torch.where(state.isfinite(), state, mean), first.any(0))
 
 
 def _station(sensor: Sensor, steps: Steps, size: int) -> Tensor:
@@ -93,7 +93,7 @@ def _gauss_newton(model: Model, mean: Tensor, steps: Steps, known: Observation) 
     assert known.observed is not None
     size, state = len(mean), mean
     sensor = sensor_mapping(model.sensor, steps, size, size)
-    covariance = _VAGUENESS * batch_last(model.prior.covariance[..., :size, :size], 2, 1)
+    covariance = _PRIOR_INFLATION * batch_last(model.prior.covariance[..., :size, :size], 2, 1)
     for _ in range(1 if model.sensor._uses_matrices() else _ITERATIONS):
         expected, jacobian = sensor.linearize(state)
         miss = wrap(known.values - expected, sensor.angles) + linalg.matvec(jacobian, state - mean)
@@ -129,7 +129,7 @@ class StartByRanges(Start):
         zero, vector = torch.zeros_like(like[0]), like.new_zeros(self.dimensions, like.shape[-1])
         return _Ranges(zero, vector, vector, zero, linalg.outer(vector), vector)
 
-    def forward(self, memory: Any, model: Model, mean: Tensor, steps: Steps, observation: Observation) -> Placing:
+    def forward(self, memory: Any, model: Model, mean: Tensor, steps: Steps, observation: Observation) -> Placement:
         assert observation.observed is not None
         station = _station(model.sensor, steps, self.dimensions)
         now = (observation.observed[0] > 0) & (memory.rows < 2 * (self.dimensions + 1))
@@ -139,7 +139,7 @@ class StartByRanges(Start):
         sums = _Ranges(
             memory.rows + now, origin, memory.a + a, memory.b + b, memory.aa + linalg.outer(a), memory.ab + a * b
         )
-        return Placing(sums, join([origin + self._position(sums), mean[self.dimensions :]], 0), now)
+        return Placement(sums, join([origin + self._position(sums), mean[self.dimensions :]], 0), now)
 
     def _position(self, sums: _Ranges) -> Tensor:
         a, b, aa, ab = (total / sums.rows.clamp_min(1) for total in sums[2:])

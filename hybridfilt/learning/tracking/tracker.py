@@ -27,20 +27,24 @@ from hybridfilt.models.model import Model, check_tracks, model_of
 from hybridfilt.models.steps import Steps, lay_out
 
 _MEMORY = 100  # the rows over which the learner's likelihood is compared with the physics'
-_MOST_EVIDENCE = 3.0  # that one row gives for either
+_LOG_RATIO_LIMIT = 3.0  # caps one row's log-likelihood ratio; the learner takes over above this advantage
 _FEWEST_CORRECTED = 20  # `forecast` corrects this many steps, or twice the horizon, and holds the correction beyond
 
 
 @dataclass(frozen=True, kw_only=True)
 class TrackEstimate(Estimate):
-    """What a `Tracker` adds. The forecast's fields are there if a forecast was asked for.
+    """The result of a `Tracker`: an `Estimate` with these further fields, for ``m`` measured components.
+
+    The ``forecast_`` fields are None unless the call gave a ``horizon`` or a ``lead``. A single track has no axis of
+    tracks, and a step none of time.
 
     Attributes:
         outlier: ``(tracks, time)``, True where the screen set a row aside.
-        trust: ``(tracks, time)``, from 0 to 1, the weight of an online network's forecast.
+        trust: ``(tracks, time)``, from 0 to 1, the weight given to an `APBM` learner's forecast; None without one.
         forecast_measurement: ``(tracks, time, m)``, the measurement expected at the forecast's time.
-        forecast_std: ``(tracks, time, m)``, its spread. About 90% of the errors lie within 1.645 of these.
-        forecast_linear: ``(tracks, time, m)``, that forecast from the physics and the linear taps, with no network.
+        forecast_std: ``(tracks, time, m)``, its standard deviation. About 90% of the errors lie within ±1.645 of it.
+        forecast_linear: ``(tracks, time, m)``, that forecast from the physics and the linear taps, with no network;
+            None for methods that do not correct the forecast.
     """
 
     outlier: Tensor
@@ -67,6 +71,13 @@ class Tracker(Filter[TrackerBelief, Steps]):
     `APBM` learner gives the states while its recent likelihood is the higher, and else the physics does; any other
     learner always gives them. The first row's ``dt`` has no effect. Results are `TrackEstimate`.
 
+    >>> tracks = hf.Tracks.from_padded(torch.arange(30.0).sqrt().view(1, 30, 1))
+    >>> tracker, state = hf.fit(tracks, method="physics", horizon=1), None
+    >>> for measurement in ([0.0], [1.0], [1.4]):
+    ...     state = tracker.step(measurement, state).state
+    >>> tracker.forecast(state, 4).mean.shape
+    torch.Size([4, 2])
+
     Args:
         physics: the filter of the tuned physics.
         learner: the method's own filter, on the same state, if it has one.
@@ -74,7 +85,7 @@ class Tracker(Filter[TrackerBelief, Steps]):
         screen: sets outliers aside.
         forecasts: corrects forecasts and gives their spread.
         dt: the usual time between rows.
-        inputs: the components of the control, with any station and accuracy.
+        inputs: the number of components of the control: any inputs, then the station, then the accuracy.
     """
 
     estimate_type = TrackEstimate
@@ -102,14 +113,14 @@ class Tracker(Filter[TrackerBelief, Steps]):
         self.inputs = check_count(inputs, "inputs", 0)
         self.names, self.angles, self.measurement_size = physics.names, physics.angles, physics.measurement_size
         self.quaternion = physics.quaternion
-        self._guarded = isinstance(learner, APBM)
+        self._falls_back = isinstance(learner, APBM)  # on the physics, wherever the learner is not ahead
         self.why_eager = physics.why_eager or (None if learner is None else learner.why_eager)
         self._follow(physics)
 
     @property
     def modes(self) -> tuple[str, ...]:
         """The names of the modes in ``mode_probabilities``, if there are any."""
-        return getattr(self.physics if self._guarded else self.learner or self.physics, "modes", ())
+        return getattr(self.physics if self._falls_back else self.learner or self.physics, "modes", ())
 
     @property
     def model(self) -> Model:
@@ -129,9 +140,16 @@ class Tracker(Filter[TrackerBelief, Steps]):
         horizon_dt: float | None = None,
         lead: float | None = None,
     ) -> Estimate:
-        """As for any filter. In place of a ``horizon`` in rows, ``lead`` asks for forecasts a fixed time ahead.
+        """Filter whole tracks. Forecasts are best for the horizon or the lead that the tracker was fitted for.
 
-        Forecasts are best for the horizon or the lead that the tracker was fitted for.
+        ``dt``, ``control``, ``state``, ``lengths``, ``keep``, ``horizon`` and ``horizon_dt`` are as for any `Filter`.
+
+        Args:
+            measurements: `Tracks`, which bring their own steps, control and lengths; or ``([tracks,] time, m)``.
+            lead: in place of ``horizon`` and ``horizon_dt``, a fixed time to forecast ahead.
+
+        Returns:
+            A `TrackEstimate`.
         """
         if lead is not None:
             if horizon or horizon_dt is not None:
@@ -143,11 +161,21 @@ class Tracker(Filter[TrackerBelief, Steps]):
 
     @without_autocast
     def forecast(self, state: State | None, steps: int, *, dt: Values = 1.0, control: Values = None) -> Gaussian:
-        """The next ``steps`` states. Measured positions have the mean and the spread of a sequence's forecasts."""
+        """The next states, with the same corrections and calibrated spread as the forecasts of a call on a sequence.
+
+        Args:
+            state: of a result of this tracker.
+            steps: how many steps to forecast.
+            dt: their length: a number, ``(steps,)`` or ``(tracks, steps)``.
+            control: ``([tracks,] steps, inputs)``.
+
+        Returns:
+            A `Gaussian` with a mean ``([tracks,] steps, n)`` and a covariance ``([tracks,] steps, n, n)``.
+        """
         tracks = getattr(state, "tracks", None)
         check_tracks(self, tracks or 1)
         belief = self.belief_of(state, tracks)
-        main, own = (self.physics, belief.physics) if self._guarded else self._main(belief)
+        main, own = (self.physics, belief.physics) if self._falls_back else self._main(belief)
         plain = main.forecast(State(own, tracks), steps, dt=dt, control=control)
         if self.forecasts is None:
             return plain
@@ -178,7 +206,7 @@ class Tracker(Filter[TrackerBelief, Steps]):
         return (self.physics, belief.physics) if self.learner is None else (self.learner, belief.learner)
 
     def with_parts(self, learner: Filter | None, forecasts: Forecasts | None) -> "Tracker":
-        """A tracker that shares this one's physics, start and screen."""
+        """A tracker with this one's physics, start and screen, and with another ``learner`` and ``forecasts``."""
         shared = {"start": self.start, "screen": self.screen, "dt": self.dt, "inputs": self.inputs}
         return Tracker(self.physics, learner, forecasts=forecasts, **shared)  # type: ignore[arg-type]
 
@@ -188,8 +216,8 @@ class Tracker(Filter[TrackerBelief, Steps]):
 
     @property
     def _learner_smooths(self) -> bool:
-        """The smoothers of APBM and of particles hold too much for each row of a long track, so the physics smooths."""
-        return isinstance(self.learner, GaussianFilter | IMM) and not self._guarded
+        """The smoothers of APBM and of particles need too much memory for a long track, so the physics smooths."""
+        return isinstance(self.learner, GaussianFilter | IMM) and not self._falls_back
 
     def with_prior(self, prior: Gaussian) -> Self:
         if self.start is not None:
@@ -269,7 +297,7 @@ class Tracker(Filter[TrackerBelief, Steps]):
                 belief.learner, self.learner.discretize(steps), observation
             )
             after = after._replace(learner=learner)
-            after, score = self._compared(after, learner_score, score) if self._guarded else (after, learner_score)
+            after, score = self._compared(after, learner_score, score) if self._falls_back else (after, learner_score)
         if self.forecasts is not None:
             assert belief.forecasts is not None
             given = (self._filters(), self._forecast_origins(after), steps, observation, belief.rows, nis)
@@ -290,35 +318,35 @@ class Tracker(Filter[TrackerBelief, Steps]):
             mean = batch_last(self.model.prior.mean[..., : len(self.names)], 1, 1)
         else:
             mean = self.physics.forecast_mean(self.physics.forecast_origin(belief.physics))
-        placing = self.start(memory, self.model, mean, steps, observation)
+        placement = self.start(memory, self.model, mean, steps, observation)
 
         def placed(part: Filter | None, own: Any) -> Any:
             if part is None:
                 return None
-            own = choose(placing.now, part.initial_belief(tracks), own) if renews else own
+            own = choose(placement.now, part.initial_belief(tracks), own) if renews else own
             return part.shift_belief(
-                own, torch.where(placing.now, placing.state - part.forecast_mean(part.forecast_origin(own)), 0.0)
+                own, torch.where(placement.now, placement.state - part.forecast_mean(part.forecast_origin(own)), 0.0)
             )
 
         physics, learner = placed(self.physics, belief.physics), placed(self.learner, belief.learner)
-        return belief._replace(start=placing.memory, physics=physics, learner=learner)
+        return belief._replace(start=placement.memory, physics=physics, learner=learner)
 
     def _compared(self, belief: TrackerBelief, learner: Score, physics: Score) -> tuple[TrackerBelief, Score]:
         """Update the learner's advantage. The score is that of whichever led before this row."""
-        evidence = (learner.log_likelihood - physics.log_likelihood).clamp(-_MOST_EVIDENCE, _MOST_EVIDENCE)
-        sound = evidence.isfinite() & ~learner.extras.get("failed", evidence.isnan())
-        advantage = torch.where(sound, belief.advantage * (1 - 1 / _MEMORY) + evidence, 0.0)
-        leads = sound & (belief.advantage > _MOST_EVIDENCE)
+        log_ratio = (learner.log_likelihood - physics.log_likelihood).clamp(-_LOG_RATIO_LIMIT, _LOG_RATIO_LIMIT)
+        sound = log_ratio.isfinite() & ~learner.extras.get("failed", log_ratio.isnan())
+        advantage = torch.where(sound, belief.advantage * (1 - 1 / _MEMORY) + log_ratio, 0.0)
+        leads = sound & (belief.advantage > _LOG_RATIO_LIMIT)
         log_likelihood, nis = choose(leads, learner[:2], physics[:2])
         return belief._replace(advantage=advantage), Score(log_likelihood, nis, physics.extras)
 
     def summarize(self, belief: TrackerBelief) -> Record:
-        if not self._guarded:
+        if not self._falls_back:
             main, own = self._main(belief)
             return _known(main.summarize(own))
         assert self.learner is not None
         record, learned = _known(self.physics.summarize(belief.physics)), self.learner.summarize(belief.learner)
-        leads = belief.advantage > _MOST_EVIDENCE
+        leads = belief.advantage > _LOG_RATIO_LIMIT
         record |= {key: torch.where(leads, learned[key], record[key]) for key in ("mean", "covariance")}
         if self.forecasts is None:
             return record
@@ -327,10 +355,10 @@ class Tracker(Filter[TrackerBelief, Steps]):
 
     def _filters(self) -> list[Filter]:
         """The filter whose forecast is corrected, and then any whose forecast is a candidate."""
-        return [self.physics, self.learner] if self._guarded else [self.learner or self.physics]  # type: ignore[list-item]
+        return [self.physics, self.learner] if self._falls_back else [self.learner or self.physics]  # type: ignore[list-item]
 
     def _forecast_origins(self, belief: TrackerBelief) -> tuple[Any, ...]:
-        beliefs = [belief.physics, belief.learner] if self._guarded else [self._main(belief)[1]]
+        beliefs = [belief.physics, belief.learner] if self._falls_back else [self._main(belief)[1]]
         return tuple(part.forecast_origin(own) for part, own in zip(self._filters(), beliefs, strict=True))
 
     def forecast_origin(self, belief: TrackerBelief) -> ForecastOrigin:

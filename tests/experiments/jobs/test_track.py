@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from torch.nn.utils import parameters_to_vector
 
 import hybridfilt as hf
 
@@ -35,6 +36,10 @@ def test_the_network_beats_the_physics_whatever_the_units_and_without_later_rows
     errors = states[FORECASTS].to_numpy()[100:-5] - table[["x", "y"]].to_numpy()[105:]
     assert metrics["ap_apbm"]["forecast_rmse"] == pytest.approx(np.sqrt((errors**2).sum(1).mean()))
     assert metrics["ap_apbm"]["forecast_rmse"] < 0.4 * metrics["physics_tuned"]["forecast_rmse"]
+    # The linear taps alone would pass that, so the network is also scored without them.
+    learner = hf.load(folder / "tracker.safetensors").learner
+    alone = hf.evaluate(learner, hf.read_tracks(folder.parent / "input.csv"), rivals=False)["model"]
+    assert alone["forecast_rmse"] < 0.5 * metrics["physics_tuned"]["forecast_rmse"]
     assert np.abs(states.vx - 1.5 * np.cos(1.5 * table.time))[100:].mean() < 0.1
 
     other = table * [60, 1000, 1000] + [0, 5e6, -3e5]
@@ -126,7 +131,11 @@ def test_real_ranges(run_command, shared_data):
 def test_where_the_physics_is_right_it_stands(track):
     model = hf.Model(hf.ConstantVelocity(1, 1.0), hf.PositionSensor(1, 1.0), ([0, 0], 1))
     positions = model.simulate(300, generator=torch.Generator().manual_seed(0)).measurements[:, 0]
-    metrics = track(pd.DataFrame({"time": range(300), "x": positions}))[1]
+    states, metrics, folder = track(pd.DataFrame({"time": range(300), "x": positions}))
+    first = hf.load(folder / "tracker.safetensors").learner.model.dynamics.network
+    last = hf.load_dynamics(folder / "model.safetensors").network
+    assert not torch.allclose(*map(parameters_to_vector, (first.parameters(), last.parameters())), atol=1e-3)
+    assert states.trust.nunique() > 100  # the network's forecast was weighed anew, row by row
     assert metrics["ap_apbm"]["forecast_rmse"] <= 1.02 * metrics["physics_tuned"]["forecast_rmse"]
     assert metrics["physics_tuned"]["nis_mean"] == pytest.approx(1, abs=0.35)
 
@@ -149,7 +158,9 @@ def test_every_method_takes_ragged_tracks_with_gaps(track, method):
     assert {"smoothed_x", "smoothed_std_vy", "forecast_std_y"} < set(states)
     assert np.isfinite(states.drop(columns="track").to_numpy(float)).all()
     assert np.nanmax(np.abs(states[["x", "y"]].to_numpy() - table[["x", "y"]].to_numpy())) < 0.3
-    assert metrics[method]["forecast_rmse"] < 1.5 * metrics["physics_tuned"]["forecast_rmse"]
+    most = 0.5 if method == "ag_apbm" else 1.02  # only APBM can learn the swing; the banks must do no harm
+    assert metrics[method]["forecast_rmse"] < most * metrics["physics_tuned"]["forecast_rmse"]
+    assert ("log_likelihood" in metrics[method]) == (method != "mafimme")
     if method not in ("ag_apbm", "physics"):
         np.testing.assert_allclose(states.filter(regex="^p_").sum(axis=1), 1)
     assert "<b>" not in (folder / "report.html").read_text()

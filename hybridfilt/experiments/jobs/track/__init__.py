@@ -38,9 +38,8 @@ def run(config: DictConfig, context: Context) -> Outcome:
         with context.watching_filters(len(filters) * len(tracks.time)):
             scores = evaluate(filters, tracks, fit_fraction=config.fit_fraction, **ahead)
         smoothed = smooth_rows(tracker, tracks)
-    model = learned_model(
-        tracker, scores.last_states[name], scores.columns[name]["mean"][tracks.rows(tracks.lengths.argmax()[None])[0]]
-    )
+    first_row_of_longest = tracks.rows(tracks.lengths.argmax()[None])[0]
+    model = learned_model(tracker, scores.last_states[name], scores.columns[name]["mean"][first_row_of_longest])
     metadata = {"position_unit": tracks.position_unit, "time_unit": tracks.time_unit, "dt": float(tracker.dt)}
     page = Page(name, tracks, tracker, scores, smoothed, config.lead)
     metrics = {
@@ -69,8 +68,9 @@ def _arguments(config: DictConfig, context: Context, tracks: Tracks) -> dict[str
     if isinstance(saved, Filter) and not context.is_given("method"):
         method, options = None, {}
     parts = named_parts(config, "physics", "sensor", "network", "filter")
-    for key in ("lags", "hidden") if saved is not None else ("hidden",) if "network" in parts else ():
-        if not context.is_given(f"method.{key}"):  # a default size is not for a network that has its own
+    has_own = {"lags": saved is not None, "hidden": saved is not None or "network" in parts}
+    for key, own in has_own.items():
+        if own and not context.is_given(f"method.{key}"):  # a default size is not for a network that has its own
             options.pop(key, None)
     if (width := own_width(config)) is not None:
         if context.is_given("method.hidden"):
@@ -91,4 +91,6 @@ def _arguments(config: DictConfig, context: Context, tracks: Tracks) -> dict[str
 def _method_of(name: str, plan: str | None) -> str:
     """A user's own method file may have any ``name``, and then says in ``plan`` which method it is."""
     kind = name if plan is None else plan.rpartition(".")[2]
-    return kind if kind != "plan" else name if name in ("apbm", "ag_apbm") else "ap_apbm"
+    if kind != "plan":
+        return kind
+    return name if name in ("apbm", "ag_apbm") else "ap_apbm"  # the three APBM methods share the plan called plan

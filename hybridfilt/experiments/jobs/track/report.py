@@ -19,7 +19,7 @@ from hybridfilt.learning.tracking.tracker import Tracker
 from hybridfilt.learning.tuning import root_mean_square
 
 _CLOSE_UP = 200  # rows
-_NOTHING = 0.01  # a gain below this share of the error is none
+_LEAST_GAIN = 0.01  # the share of the error that the networks must save to be credited
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Page:
 
     @property
     def _time_label(self) -> str:
-        which = f" in track {self.tracks.names[int(self.tracks.lengths.argmax())][:30]}" * (len(self.tracks) > 1)
+        which = f" in track {self.tracks.names[int(self.tracks.lengths.argmax())][:30]}" if len(self.tracks) > 1 else ""
         return plots.label(f"Time{which}", self.tracks.time_unit)
 
     @property
@@ -50,7 +50,7 @@ class Page:
         if self.lead is not None:
             return " ".join(filter(None, [f"{self.lead:g}", self.tracks.time_unit, "ahead"]))
         horizon = self.scores.horizon
-        return f"{horizon} row{'s' * (horizon > 1)} ahead"
+        return f"{horizon} row{'s' if horizon > 1 else ''} ahead"
 
     def _error(self, method: str) -> float:
         return self.scores[method]["forecast_rmse"]
@@ -68,7 +68,7 @@ class Page:
         answer = f"With {self.name}, forecasts {self._ahead} are off by {size} (RMS): {comparison}."
         if (
             self.tracker.fitting.method.endswith("apbm")
-            and self._error(self.name) >= (1 - _NOTHING) * self._error_without_networks()
+            and self._error(self.name) >= (1 - _LEAST_GAIN) * self._error_without_networks()
         ):
             answer += " The networks add nothing here."
         if self.scores.across_gaps:
@@ -96,9 +96,8 @@ class Page:
         labels = [plots.label("RMS error", self.tracks.position_unit), *["Weight of APBM's forecast"] * learns]
         figure, axes = plots.panels([(self._time_label, label) for label in labels], size=(9.5, 3 + 2 * learns))
         for name, colour in zip(self._compared(), plots.PALETTE, strict=False):
-            axes[0].plot(
-                time, curves[f"forecast_error/{name}"], color=colour, label=name, zorder=3 * (name == self.name)
-            )
+            layer = 3 if name == self.name else 2
+            axes[0].plot(time, curves[f"forecast_error/{name}"], color=colour, label=name, zorder=layer)
         axes[0].set_ylim(bottom=0)
         if learns:
             axes[1].plot(time, curves["trust"])
@@ -222,7 +221,7 @@ class Page:
         items.append("Outliers were not screened." if self.tracker.screen is None else screened)
         if fitting.trials:
             header = ["Process noise ÷ physics'", "Variance of weights", "Drift", "Error ÷ physics'", "Runs"]
-            trials = [[*setting, ratio, "yes" * chosen] for setting, ratio, chosen in fitting.trials]
+            trials = [[*setting, ratio, "yes" if chosen else ""] for setting, ratio, chosen in fitting.trials]
             items.append(Table(header, trials, "The settings of APBM, each scored alone on leading rows."))
         return Section("How the settings were chosen", *items, *fitting.notes)
 

@@ -1,4 +1,4 @@
-"""What a tracker's filters forecast on the leading rows, laid out for fitting."""
+"""The backtest: a tracker's forecasts on the leading rows and their errors, to which the corrections are fitted."""
 
 import warnings
 
@@ -13,12 +13,12 @@ from hybridfilt.learning.scoring.rows import by_rows
 from hybridfilt.learning.tracking.forecasts import SETTLING_ROWS
 from hybridfilt.learning.tracking.motion import Motion
 from hybridfilt.learning.tracking.physics import Leading
-from hybridfilt.learning.tracking.pooling import FOLDS, Evidence, rows_of
+from hybridfilt.learning.tracking.pooling import FOLDS, Backtest, rows_of
 from hybridfilt.learning.tracking.tracker import Tracker
 
 
-def gather(tracker: Tracker, leading: Leading) -> tuple[Evidence, Tensor]:
-    """The forecasts whose targets are whole and no outliers; and the RMS error ``(m,)`` of the next measurement."""
+def run_backtest(tracker: Tracker, leading: Leading) -> tuple[Backtest, Tensor]:
+    """The forecasts whose targets are complete and not outliers; and the RMS error ``(m,)`` one row ahead."""
     tracks, targets = leading.tracks, leading.targets
     with warnings.catch_warnings(action="ignore", category=FilterWarning):
         found = by_rows(tracks, lambda part: _forecasts(tracker, part, leading.horizon))
@@ -26,7 +26,7 @@ def gather(tracker: Tracker, leading: Leading) -> tuple[Evidence, Tensor]:
     error = wrap((targets.values - found["physical"]).T, angles).T
     motion = Motion(*(found[f"motion.{name}"] for name in Motion._fields)) if "motion.lead" in found else None
     origins = (tracks.lengths - leading.horizon).clamp_min(1).repeat_interleave(tracks.lengths)
-    evidence = Evidence(
+    backtest = Backtest(
         error,
         found.get("learned"),
         motion,
@@ -40,7 +40,7 @@ def gather(tracker: Tracker, leading: Leading) -> tuple[Evidence, Tensor]:
 
     misses = wrap((tracks.position - found["next"].roll(1, 0)).T, angles).T[settled & ~found["outlier"]]
     one_step = misses.square().nanmean(0).sqrt().nan_to_num(0.0, 0.0)
-    return rows_of(evidence, kept), torch.where(one_step > 0, one_step, float(one_step.max()) or 1.0)
+    return rows_of(backtest, kept), torch.where(one_step > 0, one_step, float(one_step.max()) or 1.0)
 
 
 def _forecasts(tracker: Tracker, tracks: Tracks, horizon: int) -> dict[str, Tensor]:
