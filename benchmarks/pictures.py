@@ -38,6 +38,7 @@ RUNS: dict[str, tuple[list[str], list[Picture]]] = {  # the command's arguments,
         ["experiment=noisy_sensor", "factors=paper"],
         [Picture("pictures/noisy_sensor.png", "Errors"), Picture("pictures/noisy_sensor_long.png", "One long run")],
     ),
+    "field_study": (["experiment=field_study", "runs=5"], [Picture("pictures/field_study.png", "The field")]),
     "ball": (["experiment=ball"], [Picture("pictures/ball.png", "Learning")]),
     "soccer": (["experiment=ball", "variant=soccer"], [Picture("pictures/soccer.png", "The plays")]),
 }
@@ -61,11 +62,13 @@ def plot_in(report: str, picture: Picture) -> Image.Image:
 
 def small_png(image: Image.Image) -> bytes:
     """With a palette of colours, and shrunk until it is below `MOST_BYTES`."""
+    method, colours = Image.Quantize.MEDIANCUT, 256
     while True:
         content = io.BytesIO()
-        image.quantize(256, Image.Quantize.MEDIANCUT, dither=Image.Dither.NONE).save(content, "png", optimize=True)
+        image.quantize(colours, method, dither=Image.Dither.NONE).save(content, "png", optimize=True)
         if content.tell() < MOST_BYTES:
             return content.getvalue()
+        method, colours = Image.Quantize.FASTOCTREE, 96  # coarser, but it packs far better
         image = image.resize((int(0.9 * image.width), int(0.9 * image.height)), Image.Resampling.LANCZOS)
 
 
