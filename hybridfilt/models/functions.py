@@ -54,6 +54,9 @@ def check_output(output: Tensor, batch: tuple[int, ...], size: int, source: str)
 
 def value_and_jacobian(function: Function, point: Tensor, outputs: int) -> tuple[Tensor, Tensor]:
     """``f(x)`` as ``(..., m)`` and its Jacobian ``(..., m, n)``, from one backward pass over ``m`` copies of ``x``."""
+    if not torch.compiler.is_compiling() and torch.is_inference_mode_enabled():
+        with torch.inference_mode(False), torch.no_grad():  # in that mode, an older torch returns a zero Jacobian
+            return value_and_jacobian(function, point.clone(), outputs)
     values, pull_back = torch.func.vjp(function, point.expand(outputs, *point.shape))[:2]
     seeds = torch.eye(outputs, dtype=values.dtype, device=values.device).view(outputs, *[1] * (values.ndim - 2), -1)
     return values[0], pull_back(seeds.expand_as(values))[0].movedim(0, -2)
