@@ -31,6 +31,7 @@ from hybridfilt.models.sensors.stations import FromStation
 _SEARCH_ROWS, _EAGER_SEARCH_ROWS = 4_000, 150
 _FEWEST_FOR_CORRELATION = 50  # rows
 _FLOORS = (1, 4, 16)  # of the screen, in usual misses
+_PRICE_OF_A_DECADE = 0.005  # the share of the forecast error that a tenfold change of the noise has to save
 _OUTLIER_SHARE = 0.01
 
 
@@ -203,14 +204,20 @@ def _tune(tracker: Tracker, knobs: list[Knob], leading: Leading, refit_prior: bo
                 "The physics gives no finite estimates on these tracks; check it, its noise and the prior."
             )
         if parts.measures_position(tracker.model) and sample.targets.values.isfinite().any():
-            dynamics = tracker.model.dynamics
-            noise = getattr(dynamics, "noise", None)
-            if isinstance(noise, Tensor):
-                search(
-                    [Knob(noise, torch.ones_like(noise), True)],
-                    lambda: _log(sample.forecast_error(tracker)),
-                    wide=False,
-                )
+            _scale_noise_for_forecasts(tracker, sample)
+
+
+def _scale_noise_for_forecasts(tracker: Tracker, sample: Leading) -> None:
+    """The most likely noise gives honest deviations, so it is left only for a real gain in the forecast error."""
+    noise = getattr(tracker.model.dynamics, "noise", None)
+    if not isinstance(noise, Tensor) or not noise.any():
+        return
+    most_likely = float(noise.norm())
+
+    def cost() -> float:
+        return _log(sample.forecast_error(tracker)) + _PRICE_OF_A_DECADE * abs(math.log10(noise.norm() / most_likely))
+
+    search([Knob(noise, torch.ones_like(noise), True)], cost, wide=False)
 
 
 def _log(value: float) -> float:

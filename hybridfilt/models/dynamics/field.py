@@ -16,6 +16,9 @@ class EulerMotion(_AxisMotion):
     """Damped motion in whole steps: ``v' = v + dt (a - damping v)``, for an ``a`` of variance ``noise / dt``.
 
     Args:
+        dimensions: 1, 2 or 3. The state is the positions, and then the velocities.
+        noise: the intensity of the random acceleration: one, or one for each axis.
+        damping: the rate at which the velocity decays.
         scheme: how the position moves. ``"semi_implicit"`` is ``x' = x + dt v'``: the velocity is that of the last
             step, and ``damping = 1 / dt`` gives Brownian motion. ``"explicit"`` is ``x' = x + dt v + a dt² / 2``, as
             in Kadochnikova and Kadirkamanathan (2023).

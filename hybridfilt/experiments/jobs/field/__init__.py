@@ -1,6 +1,9 @@
 """``experiment=field``: the field that draws tracked cells, its source, and each cell's modes."""
 
-from collections.abc import Mapping
+import functools
+import re
+from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig
@@ -19,6 +22,7 @@ from hybridfilt.learning.field.summary import outputs
 from hybridfilt.learning.field.summary.finding import Finding
 from hybridfilt.learning.field.summary.maps import FieldMap
 from hybridfilt.learning.field.summary.wording import answer
+from hybridfilt.storage import save
 
 _OPTIONS = ("modes", "damping", "noise", "sensor_noise", "transitions", "resolution", "samples")
 
@@ -67,10 +71,20 @@ def find_fields(
         sections=comparison.sections(findings) if several else sections(findings[first]),
         states=outputs.states(list(findings.values())),
         tracks=joined(groups) if several else groups[first],
-        files=outputs.files(findings, several),
+        files=_files(findings, several),
         series={
             f"refinement{f'_{number}' if several else ''}/log_likelihood": finding.fit.refinement_history
             for number, finding in enumerate(findings.values(), 1)
         },
         objective=f"-{first}.held_out_gain",
     )
+
+
+def _files(findings: Mapping[str, Finding], several: bool) -> dict[str, Callable[[Path], object]]:
+    """With ``several`` conditions, a file's name has its condition's number, and as much of the name as is safe."""
+    writers: dict[str, Callable[[Path], object]] = {}
+    for number, (name, finding) in enumerate(findings.items(), 1):
+        suffix = f"_{number}_{re.sub(r'[^A-Za-z0-9-]+', '_', name)[:40]}" if several else ""
+        writers[f"model{suffix}.safetensors"] = functools.partial(save, finding.fit.field)
+        writers[f"field{suffix}.csv"] = finding.map.write
+    return writers

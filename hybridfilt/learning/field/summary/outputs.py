@@ -1,16 +1,12 @@
-"""The job's metrics, states and files."""
+"""The metrics and the states of fitted fields."""
 
-import functools
 import math
-import re
-from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from hybridfilt.learning.field.summary.finding import Finding
-from hybridfilt.storage import save
 
 
 def metrics(finding: Finding) -> dict[str, float]:
@@ -49,13 +45,3 @@ def _states(finding: Finding) -> dict[str, Tensor]:
         "potential": torch.cat([fit.field(part) for part in parts]),
         **{f"force_{axis}": column for axis, column in zip(axes, force.T, strict=True)},
     }
-
-
-def files(findings: Mapping[str, Finding], several: bool) -> dict[str, Callable[[Path], object]]:
-    """With ``several`` conditions, a file's name has its condition's number, and as much of the name as is safe."""
-    writers: dict[str, Callable[[Path], object]] = {}
-    for number, (name, finding) in enumerate(findings.items(), 1):
-        suffix = f"_{number}_{re.sub(r'[^A-Za-z0-9-]+', '_', name)[:40]}" if several else ""
-        writers[f"model{suffix}.safetensors"] = functools.partial(save, finding.fit.field)
-        writers[f"field{suffix}.csv"] = finding.map.write
-    return writers
