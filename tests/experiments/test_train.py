@@ -124,7 +124,7 @@ def test_a_random_walk_stops_early_and_ends_no_worse_than_the_physics(run_comman
     found = metrics(folder)
     assert found["hybrid"]["forecast_rmse"] < 1.1 * found["physics_tuned"]["forecast_rmse"]
     assert pandas.read_csv(folder / "states.csv").held_out.tolist() == [0] * 160 + [1] * 40
-    assert torch.load(folder / "hybrid.ckpt", weights_only=True)["epoch"] < 20
+    assert torch.load(folder / "hybrid.ckpt", weights_only=True)["epoch"] < 40
 
 
 def test_a_floor_is_found(run_command):

@@ -105,7 +105,7 @@ class FieldDynamics(Augmented, Continuous):
 
     def _gain(self, dt: Tensor) -> Tensor:
         """The change of state ``(..., n, dimensions)`` for a unit force."""
-        if isinstance(self.physics, DampedMotion | EulerMotion):
+        if isinstance(self.physics, (DampedMotion, EulerMotion)):
             response = self.physics._response(dt)
         else:
             response = torch.cat([dt * dt / 2, dt], -1) if self._inertial else dt
