@@ -1,5 +1,6 @@
 """Fixtures for all tests."""
 
+import gc
 import itertools
 from pathlib import Path
 
@@ -8,9 +9,17 @@ import torch
 
 from hybridfilt import native
 from hybridfilt.experiments.cli.command import main
+from hybridfilt.experiments.report import plots
 from hybridfilt.native import report
 
 torch.set_num_threads(1)
+plots.DOTS_PER_INCH = 40  # every figure is still drawn
+
+
+def pytest_collection_finish():
+    """Tracing makes many small objects, and each search for garbage would go through all of torch again."""
+    gc.freeze()
+    gc.set_threshold(100_000, 20, 100)
 
 
 @pytest.fixture(scope="session", autouse=True)

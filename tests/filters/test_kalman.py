@@ -112,7 +112,7 @@ def test_a_mistake_gets_one_line_that_names_it(mistake, cause):
     assert "\n" not in str(caught.value)
 
 
-@pytest.mark.parametrize("backend", ["eager", "inductor"])
+@pytest.mark.parametrize("backend", ["eager", pytest.param("inductor", marks=pytest.mark.slow)])
 def test_a_compiled_filter_gives_the_same_answers(backend):
     if backend == "inductor" and not shutil.which("c++"):
         pytest.skip("there is no C++ compiler")

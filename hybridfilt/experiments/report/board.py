@@ -1,13 +1,13 @@
 """A run's TensorBoard log."""
 
-import io
+import struct
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
-from matplotlib.image import imread
+from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard.summary import hparams
 
 from hybridfilt.experiments.cli.folder import EVENTS
@@ -46,7 +46,10 @@ class Board(TensorBoardLogger):
             self.experiment.add_scalar(f"{CURVES}/{tag}", value, step)
 
     def log_image(self, tag: str, png: bytes) -> None:
-        self.experiment.add_image(f"{FIGURES}/{tag}", imread(io.BytesIO(png))[..., :3], 0, dataformats="HWC")
+        """As it is: ``add_image`` would decode and encode it again."""
+        width, height = struct.unpack(">II", png[16:24])
+        image = Summary.Image(height=height, width=width, colorspace=4, encoded_image_string=png)
+        self.experiment.file_writer.add_summary(Summary(value=[Summary.Value(tag=f"{FIGURES}/{tag}", image=image)]), 0)
 
     def log_hyperparams(self, params: Any, *arguments: Any, **options: Any) -> None:
         """Ignore a module's own hyperparameters. `log_results` records those of the run."""

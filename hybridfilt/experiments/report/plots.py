@@ -23,6 +23,7 @@ from numpy.typing import NDArray
 # Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness. Yellow is faint, so last.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442")
 GREY = "#8793A1"  # for measurements and other background
+DOTS_PER_INCH = 130
 _DASHES = ("-", "--", ":")
 
 _STYLE = {
@@ -152,5 +153,5 @@ def to_png(figure: Figure) -> bytes:
     content = io.BytesIO()
     with style(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
-        figure.savefig(content, format="png", dpi=130, metadata={"Software": None})
+        figure.savefig(content, format="png", dpi=DOTS_PER_INCH, metadata={"Software": None})
     return content.getvalue()
