@@ -12,6 +12,7 @@ import hybridfilt as hf
 EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 
 
+@pytest.mark.slow
 def test_mpc_steers_a_vehicle_through_a_loaded_model(run_command):
     mpc = runpy.run_path(str(EXAMPLES / "mpc.py"))
     mpc["record"]("drives.csv")
@@ -30,6 +31,7 @@ def test_the_imu_example_finds_an_orientation_that_starts_30_degrees_off():
     assert max(filtered, smoothed) < 3
 
 
+@pytest.mark.slow
 def test_the_tanks_learn_what_their_physics_misses(run_command, shared_data):
     data, code = shared_data / "tanks" / "cascaded_tanks_dataBenchmark.csv", EXAMPLES / "tanks"
     options = ["training.physics_epochs=2", "training.epochs=2"]

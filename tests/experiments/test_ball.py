@@ -63,6 +63,7 @@ def test_with_known_levels_the_filters_agree(run_command):
         assert metrics[method]["mse"] == pytest.approx(metrics["imm"]["mse"], rel=0.15)
 
 
+@pytest.mark.slow
 def test_infrared_finds_the_ball_that_the_camera_has_lost(run_command):
     metrics = metrics_in(run_command(*SMALL, "variant=soccer", "runs=6", "steps=65"))
     assert metrics["particle"]["mse"] < metrics["no_infrared"]["mse"] / 2

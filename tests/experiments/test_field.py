@@ -66,6 +66,7 @@ def test_the_field_and_the_modes_of_simulated_cells_are_found(run_command, tmp_p
     assert logged[-1].value > logged[0].value
 
 
+@pytest.mark.slow
 def test_two_processes_and_an_interrupted_run_give_the_plain_result(run_command, tmp_path, monkeypatch):
     arguments = [str(cells_file(tmp_path, 1, 41, 6)[0]), *QUICK, "method.samples=2"]
     plain, shared = run_command(*arguments), run_command(*arguments, *TWO_PROCESSES)
@@ -192,6 +193,7 @@ def test_the_wording_follows_the_evidence(p_value, shape, words):
     assert ("responding 20% (10% to 30%)" in answer) == found.detected
 
 
+@pytest.mark.slow
 def test_the_study_recovers_the_field(run_command):
     arguments = ["experiment=field_study", "runs=1", "agents=150", "steps=12", "method.iterations=3"]
     plain = metrics(run_command(*arguments))

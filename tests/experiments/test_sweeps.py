@@ -83,6 +83,7 @@ def test_a_sweep_over_methods_takes_keys_that_the_default_lacks(run_command, toy
     assert read(folder)[0]["settings"]["method.boost"] == 2
 
 
+@pytest.mark.slow
 def test_ten_jobs_keep_nothing_alive(run_command, toy_data, toy):
     gc.collect()
     gc.freeze()  # makes the collections between the jobs quick
@@ -95,7 +96,7 @@ def test_ten_jobs_keep_nothing_alive(run_command, toy_data, toy):
     assert toy.calls == ["0 alive", 0] * 10
 
 
-@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+@pytest.mark.parametrize("launcher", ["joblib", pytest.param("submitit_local", marks=pytest.mark.slow)])
 def test_parallel_launchers_agree_with_a_single_run(run_command, toy_data, launcher, tmp_path):
     arguments = ["horizon=0,1", "hydra.sweep.dir=sweep", f"hydra/launcher={launcher}"]
     try:

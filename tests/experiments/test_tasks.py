@@ -66,6 +66,7 @@ def test_two_processes_give_the_result_of_one(console, run_command, toy_data, tm
     assert metrics(two)["centre"] == pytest.approx(metrics(one)["centre"], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_mistake_in_the_second_process_gets_one_line(refusal, toy_study):
     assert refusal(*toy_study, "trainer.devices=2", "fault=last_run") == "hybridfilt: The last run is wrong; mend it."
     assert not torch.distributed.is_initialized()

@@ -76,6 +76,7 @@ def test_neither_units_nor_held_out_tracks_change_what_is_learned(brief, run_com
     assert ((other.forecast_z[seen] - 5e6) / 1000 - states.forecast_z[seen]).abs().max() < 1e-4
 
 
+@pytest.mark.slow
 def test_two_processes_learn_what_one_does(brief, run_command):
     folder = run_command(brief[0], *BRIEF, "hidden=[4,4]", "trainer.devices=2", "trainer.strategy=ddp")
     torch.testing.assert_close(weights(folder), weights(brief[1]), rtol=1e-6, atol=1e-9)
@@ -105,6 +106,7 @@ def test_the_library_call_trains_what_the_command_does(brief):
     assert trained.scores["ridge"]["forecast_rmse"] == pytest.approx(metrics(brief[1])["ridge"]["forecast_rmse"])
 
 
+@pytest.mark.slow
 def test_a_saved_model_trains_on_and_a_bank_trains_named_physics(brief, run_command):
     further = run_command(brief[0], *BRIEF, f"model={brief[1] / 'model.safetensors'}", "training.physics_epochs=0")
     assert metrics(further)["hybrid"]["forecast_rmse"] < 1.05 * metrics(brief[1])["hybrid"]["forecast_rmse"]
@@ -117,6 +119,7 @@ def test_a_saved_model_trains_on_and_a_bank_trains_named_physics(brief, run_comm
     assert trained.histories["physics and network"][-1] < trained.histories["physics"][0] - 0.1
 
 
+@pytest.mark.slow
 def test_a_random_walk_stops_early_and_ends_no_worse_than_the_physics(run_command):
     walk = torch.randn(200, generator=torch.Generator().manual_seed(0)).cumsum(0)
     pandas.DataFrame({"time": range(200), "x": walk}).to_csv("walk.csv", index=False)
@@ -127,6 +130,7 @@ def test_a_random_walk_stops_early_and_ends_no_worse_than_the_physics(run_comman
     assert torch.load(folder / "hybrid.ckpt", weights_only=True)["epoch"] < 40
 
 
+@pytest.mark.slow
 def test_a_floor_is_found(run_command):
     flights(10, rows=40, dt=0.04, bounce=0.7).eval("z = 2 - z").to_csv("balls.csv", index=False)
     folder = run_command("balls.csv", *BRIEF, "training.epochs=0", "training.steps=20")

@@ -49,6 +49,7 @@ def test_onnxruntime_gives_the_same_numbers(dynamics, tmp_path):
         close(dynamics(*arguments(batch)), session.run(["next_state"], feed)[0], 1e-12)
 
 
+@pytest.mark.slow
 def test_an_exported_program_runs_without_hybridfilt(dynamics, tmp_path):
     hf.export(dynamics, tmp_path / "step.pt2", inputs=1)
     torch.save((arguments(3), dynamics(*arguments(3)).detach()), tmp_path / "case")

@@ -119,6 +119,7 @@ def test_a_saved_hybrid_with_its_own_sensor_learns_online(track, tmp_path):
     assert not torch.allclose(learned.network.weights, network.weights)
 
 
+@pytest.mark.slow
 def test_real_ranges(run_command, shared_data):
     path, columns = shared_data / "uwb" / "nlos_b4.csv", "data.columns"
     given = [f"{columns}.measurement=[range]", f"{columns}.station=[anchor_x,anchor_y,anchor_z]"]
@@ -190,6 +191,7 @@ def test_too_little_motion_is_said_and_no_row_is_lost(track, positions):
     assert "too short or too still" in (folder / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_real_flight(run_command, shared_data):
     metrics = json.loads((run_command(shared_data / "euroc" / "V102_20Hz.csv") / "metrics.json").read_text())
     assert metrics["ap_apbm"]["forecast_rmse"] < 0.48 * 0.0457

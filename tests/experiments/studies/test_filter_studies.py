@@ -21,6 +21,7 @@ def test_apbm_learns_the_long_memory(run_command):
     assert found["ap_apbm"]["kilobytes_per_run"] < found["ag_apbm"]["kilobytes_per_run"]
 
 
+@pytest.mark.slow
 def test_delayed_control_gives_the_same_in_chunks_and_loses_no_run(run_command):
     arguments = ("experiment=delayed_control", "runs=4", "steps=60", "method.lags=2")
     whole = metrics_of(run_command(*arguments))
@@ -73,6 +74,7 @@ def test_bursts_on_a_recording_and_an_objective_from_the_leading_part(run_comman
     )
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_result_of_one(run_command):
     arguments = ("experiment=ar3", "runs=3", "steps=30")
     one, two = (

@@ -186,6 +186,7 @@ def test_a_mistake_is_named(arguments, cause):
         hf.fit(swinging(20)[0], **arguments)
 
 
+@pytest.mark.slow
 def test_smoothing_a_real_flight_with_added_noise(shared_data):
     tracks = hf.read_tracks(shared_data / "euroc" / "V102_20Hz.csv")
     noisy = replace(tracks, position=tracks.position + 0.03 * normal(*tracks.position.shape))
