@@ -62,7 +62,7 @@ from hybridfilt.models.sensors.likelihoods import BinarySensor, LikelihoodSensor
 from hybridfilt.models.sensors.stations import FromStation, StatedAccuracy
 from hybridfilt.models.sensors.wrappers import Gated
 from hybridfilt.models.transitions import Transitions
-from hybridfilt.native import last_paths
+from hybridfilt.native import last_loops
 from hybridfilt.storage import export, load, load_dynamics, load_metadata, load_stream, save
 
 __all__ = [
@@ -152,7 +152,7 @@ __all__ = [
     "fit",
     "fit_field",
     "freeze",
-    "last_paths",
+    "last_loops",
     "load",
     "load_dynamics",
     "load_metadata",

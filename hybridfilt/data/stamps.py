@@ -20,8 +20,8 @@ def stamps_ahead(tracks: Tracks, lead: Tensor, row: Tensor) -> NDArray[Any]:
     if tracks.stamps is None:
         return time + ahead
     stamps, between = tracks.stamps[rows], rows < 0
-    if tracks.epoch is not None and tracks.stamps.dtype == object:
-        instants = tracks.epoch + np.round((time + ahead)[between] * 1e6).astype(np.int64) * 1000
+    if tracks.start_ns is not None and tracks.stamps.dtype == object:
+        instants = tracks.start_ns + np.round((time + ahead)[between] * 1e6).astype(np.int64) * 1000
         stamps[between] = _as_dates(instants, tracks.stamps[between].tolist())
         return stamps
     first, last = (_number(tracks.stamps[index]) for index in (time.argmin(), time.argmax()))

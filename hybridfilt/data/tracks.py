@@ -1,7 +1,7 @@
 """Tracks of unequal length, stored flat, and their padded form for the filters."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -53,10 +53,10 @@ class Tracks:
         reading: How the source was read.
         stamps: ``(rows,)``, each row's time exactly as the source had it (integers, floats or text), or None.
         projection: How latitude and longitude became x and y, or None if the source was not geographic.
-        measured: The names of the columns of ``position`` if they hold other measurements, such as ranges.
+        measurement_names: Of the columns of ``position``, if they hold other measurements, such as ranges.
         station: ``(rows, dims)``, where the sensor stood for each row, or None.
         accuracy: ``(rows, 1)`` or ``(rows, dims)``, the standard deviation of each row's measurement, or None.
-        epoch: If the source's times are dates, the nanoseconds since 1970 at which ``time`` is 0.
+        start_ns: If the source's times are dates, the nanoseconds since 1970 at which ``time`` is 0.
         feedthrough: Whether a row's input acts on the way to that same row, and not until the next. See `timed_for`.
     """
 
@@ -70,17 +70,21 @@ class Tracks:
     reading: Reading = field(default_factory=Reading)
     stamps: NDArray[Any] | None = None
     projection: LocalProjection | None = None
-    measured: tuple[str, ...] = ()
+    _: KW_ONLY
+    measurement_names: tuple[str, ...] = ()
     station: Tensor | None = None
     accuracy: Tensor | None = None
-    epoch: int | None = None
+    start_ns: int | None = None
     feedthrough: bool = False
 
     def __post_init__(self) -> None:
         if self.lengths.shape != (len(self.names),) or bool((self.lengths < 1).any()):
             raise InputError(f"Give one length of at least 1 for each of the {len(self.names)} track names.")
         if self.position.ndim != 2 or not 1 <= self.position.shape[1] == len(self.axes):
-            raise InputError(f"position has shape {tuple(self.position.shape)}; give (rows, dims) with 1 to 3 dims.")
+            raise InputError(
+                f"position has shape {tuple(self.position.shape)}; "
+                "give (rows, dims) with 1 to 3 dims, or with one of measurement_names for each."
+            )
         rows = int(self.lengths.sum())
         for name in (*_BY_ROW, "stamps"):
             if (values := getattr(self, name)) is not None and len(values) != rows:
@@ -146,8 +150,8 @@ class Tracks:
 
     @property
     def axes(self) -> tuple[str, ...]:
-        """The names of the position's components: x, then y and z if present; or else those ``measured``."""
-        return self.measured or AXES[: self.position.shape[1]]
+        """The names of the position's components: x, then y and z if present; or else ``measurement_names``."""
+        return self.measurement_names or AXES[: self.position.shape[1]]
 
     @property
     def typical_step(self) -> float:
@@ -200,7 +204,7 @@ class Tracks:
 
     def steps(self) -> tuple[Tensor, Tensor | None]:
         """The ``dt`` ``(rows,)`` and the ``control`` ``(rows, ...)`` of the step into each row, as in `Batch`."""
-        return self._steps(), self._controls(self._previous(), slice(None))
+        return self._steps(), self._controls(previous_rows(self), slice(None))
 
     def continued(self) -> tuple[Tensor, Tensor | None]:
         """The ``dt`` and ``control`` of `padded` with one more column. After its end a track takes the typical step,
@@ -215,7 +219,7 @@ class Tracks:
         parts = [values[chosen] for values, chosen in sources if values is not None]
         return torch.cat(parts, -1) if parts else None
 
-    def buckets(self, max_cells: int = 2_000_000, filled: float = 0.25) -> list[Tensor]:
+    def buckets(self, max_cells: int = 2_000_000, *, filled: float = 0.25) -> list[Tensor]:
         """Indices of groups of tracks of similar length, longest first; each track is in exactly one group.
 
         A padded group has at most ``max_cells`` cells (tracks times rows), unless it is one track longer than that,
@@ -232,14 +236,15 @@ class Tracks:
             start += size
         return groups
 
-    def _previous(self) -> Tensor:
-        """The row before each row in its track; a first row stands for itself."""
-        previous = torch.arange(len(self.time)) - 1
-        previous[_starts(self.lengths)] += 1
-        return previous
-
     def _steps(self) -> Tensor:
-        return self.time - self.time[self._previous()]
+        return self.time - self.time[previous_rows(self)]
+
+
+def previous_rows(tracks: Tracks) -> Tensor:
+    """The row before each row in its track; a first row stands for itself."""
+    previous = torch.arange(len(tracks.time)) - 1
+    previous[_starts(tracks.lengths)] += 1
+    return previous
 
 
 def _starts(lengths: Tensor) -> Tensor:

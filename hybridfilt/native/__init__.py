@@ -7,7 +7,7 @@ whole loop over tracks and time (machine/). What it cannot lower runs eagerly, w
 from hybridfilt.native.c_source import CStep
 from hybridfilt.native.errors import Unsupported
 from hybridfilt.native.ledger import own_ledger
-from hybridfilt.native.report import begin, last_paths, note, ran_natively
+from hybridfilt.native.report import begin, last_loops, note, ran_natively
 from hybridfilt.native.scanning import scan
 from hybridfilt.native.stream import Stream
 from hybridfilt.native.tracing.contents import Unread, restoring
@@ -18,7 +18,7 @@ __all__ = [
     "Unread",
     "Unsupported",
     "begin",
-    "last_paths",
+    "last_loops",
     "note",
     "own_ledger",
     "ran_natively",

@@ -46,7 +46,7 @@ def ran_natively(loop: str) -> None:
     _NOTES.reasons = {loop: None}
 
 
-def last_paths() -> list[Path]:
+def last_loops() -> list[Path]:
     """Whether each loop of this thread's latest call ran natively or eagerly, and why.
 
     Returns:

@@ -34,7 +34,7 @@ def scan(
     ``step`` must treat each track by itself, and must have no effect but its results.
 
     Args:
-        name: of the loop, for `last_paths`.
+        name: of the loop, for `last_loops`.
         forced: whether to compile however little work there is.
         eagerly: a faster eager way to the same result, if the caller knows one.
         eager_steps: how many steps that way takes one after the other, if fewer than ``length``.

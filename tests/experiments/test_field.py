@@ -185,7 +185,7 @@ def test_the_wording_follows_the_evidence(p_value, shape, words):
     found = hf.Attraction(shape=shape, p_value=p_value, axes=(0, 1), drift_speed=size, forward_migration_index=size)
     places = {
         "source": {"source": torch.tensor([75.8, -65.7]), "source_radius": 32.1},
-        "direction": {"direction": torch.tensor([-1.0, 0.0]), "direction_angle": 0.1},
+        "direction": {"direction": torch.tensor([-1.0, 0.0]), "direction_margin": 0.1},
     }
     fit = SimpleNamespace(attraction=replace(found, **places.get(shape, {})), detected=found.detected, responding=size)
     answer = wording.answer(Finding(plane(), fit, SimpleNamespace(axes=["x", "y"]), None))

@@ -31,7 +31,7 @@ def same(actual, expected, tolerance=1e-9):
 def on_each_path(monkeypatch, run):
     """What ``run`` returns natively, and eagerly."""
     monkeypatch.setenv("HYBRIDFILT_NATIVE", "always")
-    fast, paths = run(), hf.last_paths()
+    fast, paths = run(), hf.last_loops()
     assert paths
     assert all(path.native for path in paths), paths
     monkeypatch.setenv("HYBRIDFILT_NATIVE", "0")
@@ -174,5 +174,5 @@ def test_operators_agree(function):
 
     native.begin()
     fast = differentiated(*native.scan("test", step, start, inputs, 3, forced=True))
-    assert [path.reason for path in hf.last_paths()] == [None, None]
+    assert [path.reason for path in hf.last_loops()] == [None, None]
     same(fast, differentiated(*loops.loop(step, start, inputs, 3)))

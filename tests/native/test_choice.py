@@ -27,19 +27,19 @@ def filter_of(function):
 
 
 def reasons():
-    return [path.reason for path in hf.last_paths()]
+    return [path.reason for path in hf.last_loops()]
 
 
 def test_repeated_small_calls_come_to_be_compiled():
     estimator, paths = hf.KalmanFilter(unit_model()), []
     for _ in range(60):
         estimator(ROWS.repeat(5, 1))
-        paths += hf.last_paths()
+        paths += hf.last_loops()
     assert "would not repay compiling" in repr(paths[0])
     assert repr(paths[-1]) == "The filter ran natively."
     with native.own_ledger():
         estimator(ROWS.repeat(5, 1))
-        assert not hf.last_paths()[0].native
+        assert not hf.last_loops()[0].native
 
 
 def test_the_switch_wins_over_compile_and_refuses_other_values(monkeypatch):

@@ -36,8 +36,8 @@ def assemble(rows: Rows, source: str, options: Options) -> Tracks:
         lengths=torch.from_numpy(np.bincount(track)),
         time=torch.from_numpy(time),
         position=torch.from_numpy(position),
-        epoch=int(rows.times.whole.min()) if _has_dates(rows) else None,
-        measured=_measured_names(rows),
+        start_ns=int(rows.times.whole.min()) if _has_dates(rows) else None,
+        measurement_names=_measured_names(rows),
         **_given_columns(rows, order),
         position_unit=rows.position_unit,
         time_unit=rows.times.unit,
@@ -106,7 +106,7 @@ def _summary(tracks: Tracks, steps: np.ndarray, options: Options) -> tuple[str, 
         time_unit = "frames (data.dt gives the time between them)"
     else:
         time_unit = tracks.time_unit or "the file's own unit"
-    space, quantity = ("", "measurements") if tracks.measured else (f" in {len(tracks.axes)}-D", "position")
+    space, quantity = ("", "measurements") if tracks.measurement_names else (f" in {len(tracks.axes)}-D", "position")
     lines = [
         f"{counted(len(tracks), 'track')} and {counted(len(tracks.time), 'row')}{space}{spread}.",
         f"""Units: {quantity} in {tracks.position_unit or "the file's own unit"}, time in {time_unit}.""",

@@ -28,7 +28,7 @@ def simulate(rows: int, generator: torch.Generator, step: float = 0.002, noise: 
             position, velocity = position + (velocity + change / 2) * step / _SUBSTEPS, velocity + change
     positions, forces = torch.tensor(record, dtype=torch.float64).split(1, -1)
     time = step * torch.arange(rows, dtype=torch.float64)
-    return Tracks(("drive",), torch.tensor([rows]), time, positions, forces, "m", "s", measured=("position",))
+    return Tracks(("drive",), torch.tensor([rows]), time, positions, forces, "m", "s", measurement_names=("position",))
 
 
 def _reference(rows: int, step: float, generator: torch.Generator) -> np.ndarray:

@@ -38,7 +38,7 @@ class Attraction:
         drift_by_distance: ``(rings, 4)``, in rings about ``source``: the mean distance, and the drift speed's
             value, low and high.
         direction: ``(dimensions,)``, a unit vector, if that is the shape.
-        direction_angle: the angle from ``direction``, in radians, that holds the true one with a probability of 95%.
+        direction_margin: the angle from ``direction``, in radians, that holds the true one with a probability of 95%.
         held_out_gains: for ``"direction"``, ``"source"`` and ``"irregular"``, the log-likelihood of held-out tracks
             over that with no field. Empty if ``p_value`` is above 0.05.
     """
@@ -52,7 +52,7 @@ class Attraction:
     source_radius: float | None = None
     drift_by_distance: Tensor | None = None
     direction: Tensor | None = None
-    direction_angle: float | None = None
+    direction_margin: float | None = None
     held_out_gains: dict[str, float] = field(default_factory=dict)
 
     @property
@@ -105,7 +105,7 @@ def attraction_of(survey: Survey, seed: int) -> Attraction:
     elif found["shape"] == "direction":
         heading = unit_vectors(uniform_force(patches, torch.ones_like(resamples[0])))
         cosine = (unit_vectors(uniform_force(patches, resamples)) @ heading).quantile(0.05)
-        found |= {"direction": heading, "direction_angle": math.acos(cosine.clamp(-1, 1))}
+        found |= {"direction": heading, "direction_margin": math.acos(cosine.clamp(-1, 1))}
     elif found["shape"] == "irregular":
         heading = unit_vectors(comparison.forces["irregular"])[patches.of_step]
     else:

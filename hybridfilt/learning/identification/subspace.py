@@ -114,7 +114,7 @@ def _regressed(signals: Signals, rows: Tensor, states: Tensor, structure: Struct
     return StateSpace(
         **{name: nn.Parameter(value.contiguous().clone()) for name, value in parts.items()},
         noise=variances,
-        input_centre=signals.centre[count:].clone() if from_input.numel() else None,
+        control_mean=signals.centre[count:].clone() if from_input.numel() else None,
         outputs=list(structure.outputs),
         integrated=structure.integrated,
         feedthrough=structure.feedthrough,

@@ -20,7 +20,7 @@ _BLOCKS = 30  # at least about this many
 _FLAT = 1e-11  # a direction with less than this share of the greatest curvature is not determined
 
 
-class Estimate(NamedTuple):
+class ParameterEstimate(NamedTuple):
     """A learned value, and its standard error: infinite if the records do not determine it."""
 
     value: Tensor
@@ -28,7 +28,7 @@ class Estimate(NamedTuple):
 
 
 @torch.no_grad()
-def estimates(model: Model, learned: list[nn.Parameter], shooting: Shooting) -> dict[str, Estimate]:
+def estimates(model: Model, learned: list[nn.Parameter], shooting: Shooting) -> dict[str, ParameterEstimate]:
     """By path. The matrices of a `StateSpace` mean nothing entry by entry, so its poles stand for them."""
     plain, values, _ = plain_values(model, learned)
     curvature, gradients = _sandwich(plain, values, shooting)
@@ -51,7 +51,7 @@ def estimates(model: Model, learned: list[nn.Parameter], shooting: Shooting) -> 
         slopes = (slopes.reshape(-1, len(whole)) * scale) @ directions
         errors = (slopes[:, ~flat] @ influences.T).norm(dim=-1)
         undetermined = slopes[:, flat].norm(dim=-1) > 1e-2 * slopes.norm(dim=-1)
-        found[name] = Estimate(value.cpu(), errors.masked_fill(undetermined, math.inf).view_as(value).cpu())
+        found[name] = ParameterEstimate(value.cpu(), errors.masked_fill(undetermined, math.inf).view_as(value).cpu())
     return found
 
 

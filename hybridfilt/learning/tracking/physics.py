@@ -190,7 +190,7 @@ def _tune(tracker: Tracker, knobs: list[Knob], leading: Leading, refit_prior: bo
     sample = leading.shortened(_SEARCH_ROWS)
     with native.own_ledger(long_run=True), warnings.catch_warnings(action="ignore", category=FilterWarning):
         tracker(sample.shortened(_EAGER_SEARCH_ROWS).tracks)
-        if reasons := [path.reason for path in native.last_paths() if not path.native]:
+        if reasons := [path.reason for path in native.last_loops() if not path.native]:
             sample = leading.shortened(_EAGER_SEARCH_ROWS)
             warnings.warn(
                 f"The physics is tuned on {_EAGER_SEARCH_ROWS} rows only, because {reasons[0]}.", stacklevel=2

@@ -108,7 +108,7 @@ class Curriculum:
 
 def _warn_if_slow(length: int) -> None:
     """An eager loop pays for each row of a window, and little for the number of windows."""
-    for path in native.last_paths():
+    for path in native.last_loops():
         if path.loop == "sensitivities" and not path.native and length > LENGTHS[1]:
             warnings.warn(f"{path} Training will be slow; training.window={LENGTHS[1]} is faster.", stacklevel=1)
 

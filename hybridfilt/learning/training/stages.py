@@ -9,7 +9,7 @@ from hybridfilt import native
 from hybridfilt.core.constraints import freeze
 from hybridfilt.core.errors import InputError
 from hybridfilt.learning.identification.marquardt import has_foreign_parametrization
-from hybridfilt.learning.identification.uncertainty import Estimate, estimates
+from hybridfilt.learning.identification.uncertainty import ParameterEstimate, estimates
 from hybridfilt.learning.parts import MakeFilter
 from hybridfilt.learning.training.curriculum import Curriculum
 from hybridfilt.learning.training.filter_stage import FilterStage
@@ -40,7 +40,7 @@ class Stages:
     make_filter: MakeFilter
     driver: Driver
     window: int | None = None
-    estimates: dict[str, Estimate] = field(default_factory=dict)
+    estimates: dict[str, ParameterEstimate] = field(default_factory=dict)
 
     @native.own_ledger(long_run=True)
     def run(self, name: str, model: Model, groups: Groups, epochs: int) -> Fitted:

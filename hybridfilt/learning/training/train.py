@@ -20,7 +20,7 @@ from hybridfilt.data.tracks import Tracks
 from hybridfilt.filters.base import Filter
 from hybridfilt.learning import parts
 from hybridfilt.learning.identification.linear import FromData, linear_model
-from hybridfilt.learning.identification.uncertainty import Estimate
+from hybridfilt.learning.identification.uncertainty import ParameterEstimate
 from hybridfilt.learning.scoring.scorer import Evaluation, score
 from hybridfilt.learning.tracking.physics import Leading, tuned_physics
 from hybridfilt.learning.tracking.tracker import main_model
@@ -37,6 +37,7 @@ from hybridfilt.models.model import Model
 from hybridfilt.models.networks.recurrent import MemorySensor, WithMemory
 
 _MARGIN = 0.01  # the fall in the validation loss that a richer model has to show
+_PARTS = ("physics", "sensor", "network", "encoder", "decoder")
 _SHAPES = ("hidden", "activation", "hidden_states", "lags", "memory", "position")  # of the built-in network
 
 
@@ -52,7 +53,7 @@ class Trained:
         histories: for each stage, the validation loss before training and after each epoch.
         split: which rows trained, validated and were held out.
         physics: the physics that was trained alone, with its sensor.
-        estimates: after training by simulation, the parameters of that physics with their standard errors.
+        parameters: after training by simulation, that physics' ``(value, standard_error)`` by name.
         validation_loss: of ``model``, by which to choose among settings; with ``validation=0``, on the training rows.
     """
 
@@ -63,7 +64,7 @@ class Trained:
     histories: dict[str, list[float]]
     split: Split
     physics: Model
-    estimates: dict[str, Estimate]
+    parameters: dict[str, ParameterEstimate]
     validation_loss: float
 
 
@@ -86,7 +87,6 @@ def train(
     model: nn.Module | None = None,
     prior: Any = None,
     seed: int = 0,
-    driver: Driver | None = None,
     **options: Any,
 ) -> Trained:
     """Learn one model from all the ``tracks``, and score it on rows that it never saw. What you pass in is copied.
@@ -104,7 +104,6 @@ def train(
         model: a saved model to go on training, in place of all these parts.
         prior: ``(mean, variance)`` at a track's first row. Either may be None for one that covers the data.
         seed: of the split, the first weights and the batches.
-        driver: runs the epochs. The command passes one that uses Lightning.
         options: ``horizon``, ``held_out``, ``hidden``, ``epochs`` and the other keys of ``experiment=train``, without
             their prefix ``training.``. ``optimizer`` and ``schedule`` also take a factory, such as ``torch.optim.SGD``.
 
@@ -118,16 +117,23 @@ def train(
         >>> trained = hf.train(tracks, physics=hf.ConstantVelocity(1, 1.0), horizon=2, **brief)
         >>> hf.save(trained.model, "model.safetensors")
     """
+    given = {"physics": physics, "sensor": sensor, "network": network, "encoder": encoder, "decoder": decoder}
+    return train_with(Driver(seed), tracks, filter=filter, model=model, prior=prior, seed=seed, **given, **options)
+
+
+def train_with(
+    driver: Driver, tracks: Tracks, *, seed: int, filter: Any = None, model: Any = None, prior: Any = None, **rest: Any
+) -> Trained:
+    """`train`, with a ``driver`` that runs the epochs. The command passes one that uses Lightning."""
     if not isinstance(tracks, Tracks):
         raise InputError(f"train takes Tracks, from read_tracks or Tracks.from_padded; got a {type(tracks).__name__}")
-    chosen, driver = Options.of(options), driver or Driver(seed)
-    given = {"physics": physics, "sensor": sensor, "network": network, "encoder": encoder, "decoder": decoder}
-    given = {name: part for name, part in given.items() if part is not None}
+    given = {name: rest[name] for name in _PARTS if rest.get(name) is not None}
+    chosen = Options.of({name: value for name, value in rest.items() if name not in _PARTS})
     _check_parts(given, model, prior, chosen)
     if chosen.loss == "simulation" and driver.dtype != torch.float64:
         raise InputError("A long simulation needs float64; leave out trainer.precision.")
     data = split(tracks, chosen, driver.new_generator("split"), driver.split_ignores_horizon)
-    if (wanted := parts.from_data(physics)) is not None:
+    if (wanted := parts.from_data(given.get("physics"))) is not None:
         model = _state_space(wanted, given, prior, data, chosen)
     if isinstance(model, nn.Module):
         data = replace(data, tracks=(tracks := tracks.timed_for(model)))

@@ -16,7 +16,7 @@ JITTER = 0.25  # of a step: how far a time may lie off the even grid
 
 
 class StateSpace(AffineDynamics):
-    """``y = C z + D u + output_offset`` and ``z' = A z + B u + offset``, with ``u = control - input_centre``.
+    """``y = C z + D u + output_offset`` and ``z' = A z + B u + offset``, with ``u = control - control_mean``.
 
     The state is the outputs ``y``, followed by the ``order`` components of ``z'``. So the dynamics alone give the
     outputs, and a network beside them corrects both equations. A step is one row, whatever its length.
@@ -29,7 +29,7 @@ class StateSpace(AffineDynamics):
         direct_matrix: ``D`` ``(outputs, inputs)``; zero by default.
         offset: ``(order,)``; zero by default.
         output_offset: ``(outputs,)``; zero by default.
-        input_centre: ``(inputs,)``; zero by default.
+        control_mean: ``(inputs,)``; zero by default.
         outputs: the names of the outputs.
         integrated: the outputs for which ``C z + D u + output_offset`` is the change in one step, such as a position.
         feedthrough: whether a row's input acts on that row's outputs. Otherwise it acts until the next row, as for
@@ -43,7 +43,7 @@ class StateSpace(AffineDynamics):
     direct_matrix: Tensor | None
     offset: Tensor
     output_offset: Tensor
-    input_centre: Tensor | None
+    control_mean: Tensor | None
     _kept: Tensor
 
     def __init__(
@@ -56,7 +56,7 @@ class StateSpace(AffineDynamics):
         direct_matrix: Values = None,
         offset: Values = None,
         output_offset: Values = None,
-        input_centre: Values = None,
+        control_mean: Values = None,
         outputs: Names | None = None,
         integrated: Sequence[str] = (),
         feedthrough: bool = False,
@@ -80,20 +80,20 @@ class StateSpace(AffineDynamics):
             inputs = self.control_matrix.shape[-1]
             direct_matrix = [[0.0] * inputs] * count if direct_matrix is None else direct_matrix
             self._declare("direct_matrix", direct_matrix, MATRIX, (count, inputs))
-            self._declare("input_centre", [0.0] * inputs if input_centre is None else input_centre, VECTOR, (inputs,))
-        elif direct_matrix is not None or input_centre is not None or feedthrough:
-            raise InputError("direct_matrix, input_centre and feedthrough are for inputs; give a control_matrix too")
+            self._declare("control_mean", [0.0] * inputs if control_mean is None else control_mean, VECTOR, (inputs,))
+        elif direct_matrix is not None or control_mean is not None or feedthrough:
+            raise InputError("direct_matrix, control_mean and feedthrough are for inputs; give a control_matrix too")
         else:
-            self.direct_matrix = self.input_centre = None
+            self.direct_matrix = self.control_mean = None
 
     def matrices(self, dt: Tensor, control: Tensor | None) -> tuple[Tensor, Tensor | None]:
         from_state = torch.cat([self.output_matrix, self.matrix], -2)
         matrix = torch.nn.functional.pad(from_state, (self.size - self.order, 0)) + self._kept
         offset = torch.cat([self.output_offset, self.offset], -1)
-        if self.control_matrix is None or self.direct_matrix is None or self.input_centre is None:
+        if self.control_matrix is None or self.direct_matrix is None or self.control_mean is None:
             return matrix, offset
-        if control is not None and control.shape[-1] >= (inputs := self.input_centre.shape[-1]):
-            control = control[..., :inputs] - self.input_centre
+        if control is not None and control.shape[-1] >= (inputs := self.control_mean.shape[-1]):
+            control = control[..., :inputs] - self.control_mean
         return matrix, offset + control_effect(torch.cat([self.direct_matrix, self.control_matrix], -2), control)
 
 

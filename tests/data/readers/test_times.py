@@ -43,7 +43,7 @@ def test_any_form_of_time_gives_the_same_instants_across_midnight(read, header, 
     tracks = read(log(header, [moment.strftime(FORMS[header]) for moment in moments]))
     assert tracks.time.tolist() == [step * row for row in range(8)]
     assert tracks.position[:, 0].tolist() == list(range(8))
-    assert tracks.epoch == start.replace(tzinfo=datetime.UTC).timestamp() * 10**9
+    assert tracks.start_ns == start.replace(tzinfo=datetime.UTC).timestamp() * 10**9
 
 
 @pytest.mark.parametrize(

@@ -37,7 +37,7 @@ def test_a_drift_is_a_direction_with_the_true_speed():
     positions = walks.walk(rng, walks.anywhere(rng), lambda position: velocity)[:, 10:]  # once it has built up
     found = hf.find_source(positions, dt=2.0)
     assert (found.shape, found.source, found.source_radius) == ("direction", None, None)
-    assert math.acos(found.direction.numpy() @ velocity / 1.5) < found.direction_angle < 0.4
+    assert math.acos(found.direction.numpy() @ velocity / 1.5) < found.direction_margin < 0.4
     assert 0.5 < found.drift_speed.low < 0.75 < found.drift_speed.high < 1.0
     progress = (positions[:, -1] - positions[:, 0]) @ found.direction
     index = (progress / positions.diff(dim=1).norm(dim=2).sum(1)).numpy()

@@ -145,7 +145,7 @@ def ranging(seed):
     station = anchors.repeat(100, 1)
     ranges = (path - station).norm(dim=-1, keepdim=True) + 0.05 * normal(400, 1, seed=seed)
     ranges[50::37] += 15
-    given = {"measured": ("range",), "station": station}
+    given = {"measurement_names": ("range",), "station": station}
     return hf.Tracks(("tag",), torch.tensor([400]), 0.05 * torch.arange(400).double(), ranges, **given), path
 
 
@@ -161,7 +161,7 @@ def test_range_and_bearing_from_a_station_with_each_rows_accuracy():
     tracks, path = ranging(0)
     offset, accuracy = path - tracks.station, torch.tensor([[0.02, 0.001], [2.0, 0.1]]).double().repeat(200, 1)
     seen = torch.stack([offset.norm(dim=-1), offset[:, 1].atan2(offset[:, 0])], -1) + accuracy * normal(400, 2)
-    tracks = replace(tracks, position=seen, measured=("range", "bearing"), accuracy=accuracy)
+    tracks = replace(tracks, position=seen, measurement_names=("range", "bearing"), accuracy=accuracy)
     tracker = hf.fit(tracks, sensor="range_bearing", method="physics")
     assert rms(tracker(tracks).mean[0, :, :2] - path) < 0.05
     assert tracker.model.sensor.sensor.noise.noise == pytest.approx(1, rel=0.4)

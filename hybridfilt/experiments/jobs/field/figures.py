@@ -13,7 +13,7 @@ from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from hybridfilt.data import Tracks
+from hybridfilt.data.tracks import Tracks, previous_rows
 from hybridfilt.experiments.report import plots
 from hybridfilt.learning.field.results import FieldFit
 from hybridfilt.learning.field.summary.finding import Finding
@@ -207,7 +207,7 @@ def _drawn(tracks: Tracks) -> Tensor:
 
 def _later_rows(tracks: Tracks) -> Tensor:
     rows = torch.arange(len(tracks.time))
-    return rows[tracks._previous() != rows]
+    return rows[previous_rows(tracks) != rows]
 
 
 def _segments(points: Tensor, tracks: Tracks) -> Any:

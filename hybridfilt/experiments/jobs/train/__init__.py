@@ -21,7 +21,7 @@ from hybridfilt.learning.parts import from_data, input_count
 from hybridfilt.learning.scoring.states import state_columns
 from hybridfilt.learning.training.options import Options
 from hybridfilt.learning.training.split import HELD_OUT
-from hybridfilt.learning.training.train import Trained, train
+from hybridfilt.learning.training.train import Trained, train_with
 from hybridfilt.storage import save
 
 _WIDE, _LONG = 128, 10_000  # narrower layers and fewer rows give threads nothing to share
@@ -48,7 +48,7 @@ def run(config: DictConfig, context: Context) -> Outcome:
     if arguments["held_out"] is None:
         arguments["held_out"] = Options.held_out if test is None else 0.0
     with threads(torch.get_num_threads() if _is_large(arguments, tracks) else 1):
-        trained = train(tracks, **arguments, driver=LightningDriver(config.seed, context))
+        trained = train_with(LightningDriver(config.seed, context), tracks, **arguments)
     scores, held_out = trained.scores, trained.split.roles == HELD_OUT
     metrics = {method: dict(values) for method, values in scores.items()} if held_out.any() or test is None else {}
     answer, objective = findings.answer(trained), "validation_loss" if config.validation else "training_loss"

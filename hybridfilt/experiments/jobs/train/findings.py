@@ -116,7 +116,7 @@ def _estimates(trained: Trained) -> list[str | Table]:
             items.append(f"It adds up the changes of {', '.join(space.integrated)}, whose level has no effect.")
     rows = [
         [f"{name}[{index}]" if value.numel() > 1 else name, number, error if math.isfinite(error) else "not determined"]
-        for name, (value, errors) in trained.estimates.items()
+        for name, (value, errors) in trained.parameters.items()
         for index, (number, error) in enumerate(zip(value.flatten().tolist(), errors.flatten().tolist(), strict=True))
     ]
     caption = "The physics trained alone. Standard errors allow for correlated errors, but not for wrong equations."

@@ -53,14 +53,14 @@ def place(finding: Finding) -> str:
         digits, unit = _digits(found.source_radius), f" {finding.tracks.position_unit}".rstrip()
         centre = ", ".join(f"{value:.{digits}f}" for value in found.source.tolist())
         return f"within {found.source_radius:.{digits}f}{unit} of ({centre}){unit}".replace("-", "−")
-    if found.direction is None or found.direction_angle is None:
+    if found.direction is None or found.direction_margin is None:
         return "no single source or direction describes it" if found.detected else "none"
     shares = dict(zip(axes, found.direction.tolist(), strict=True))
     main = " and ".join(f"{'+' if share > 0 else '−'}{axis}" for axis, share in shares.items() if abs(share) > 0.38)
     if len(axes) == 1:
         return f"along {main}"
     vector = ", ".join(f"{round(share, 2) + 0.0:.2f}" for share in shares.values()).replace("-", "−")
-    return f"along {main}, within {math.ceil(math.degrees(found.direction_angle))}° of ({vector})"
+    return f"along {main}, within {math.ceil(math.degrees(found.direction_margin))}° of ({vector})"
 
 
 def with_interval(name: str, interval: Interval | None) -> str:
