@@ -11,7 +11,7 @@ from torch.nn.utils import parametrize
 from hybridfilt.core import linalg
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.layout import batch_first, batch_last
-from hybridfilt.core.part import Module
+from hybridfilt.core.part import Module, settings_of
 from hybridfilt.core.settings import Constraint, Setting
 
 
@@ -103,7 +103,7 @@ def make_learnable(module: Module, *names: str) -> Module:
     for owner, name in _named(module, names):
         if parametrize.is_parametrized(owner, name):
             owner.parametrizations[name].requires_grad_(True)  # type: ignore[index]
-        elif name in getattr(owner, "_settings", ()):
+        elif name in settings_of(owner):
             value = getattr(owner, name).detach().clone()
             delattr(owner, name)
             owner.register_parameter(name, nn.Parameter(value))
@@ -126,7 +126,7 @@ def freeze(module: Module, *names: str) -> Module:
         ``module``.
     """
     for owner, name in _named(module, names) if names else [entry[1:] for entry in _entries(module)]:
-        if name in getattr(owner, "_settings", ()):
+        if name in settings_of(owner):
             value = getattr(owner, name).detach().clone()
             if parametrize.is_parametrized(owner, name):
                 parametrize.remove_parametrizations(_with_own_class(owner), name)
@@ -158,7 +158,7 @@ def _with_own_class(owner: nn.Module) -> nn.Module:
 
 def _entries(module: nn.Module, prefix: str = "") -> Iterator[tuple[str, nn.Module, str]]:
     """The path, the owner and the name of each setting and parameter."""
-    settings = getattr(module, "_settings", {})
+    settings = settings_of(module)
     for name in dict.fromkeys([*settings, *(name for name, _ in module.named_parameters(recurse=False))]):
         yield prefix + name, module, name
     for name, child in module._modules.items():

@@ -2,7 +2,7 @@
 
 import copy
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar
 
 import torch
@@ -65,8 +65,13 @@ class Part(nn.Module):
         return self
 
     def _control_width(self) -> int:
-        """How many leading components of the control this part's own settings read."""
+        """See `control_width`."""
         return 0
+
+    def _forget(self, name: str) -> None:
+        """Drop an attribute, which may be a setting."""
+        delattr(self, name)
+        self._settings.pop(name, None)
 
     def _constant(self, name: str, value: Tensor | None) -> None:
         """Keep a tensor that follows from the arguments, and so is no part of ``state_dict``."""
@@ -86,12 +91,21 @@ def reference_tensor(module: nn.Module) -> Tensor:
     return torch.zeros((), dtype=torch.float64)
 
 
+def control_width(part: Part) -> int:
+    """How many leading components of the control the settings of ``part`` itself read."""
+    return part._control_width()
+
+
+def settings_of(module: nn.Module) -> Mapping[str, Setting]:
+    """The settings of ``module`` itself by name; none unless it is a `Part`."""
+    return module._settings if isinstance(module, Part) else {}
+
+
 def named_settings(module: nn.Module) -> Iterator[tuple[str, Tensor, Setting]]:
     """Each setting below ``module``: its dotted name, its value and what it may be."""
     for prefix, part in module.named_modules():
-        if isinstance(part, Part):
-            for name, setting in part._settings.items():
-                yield f"{prefix}.{name}".lstrip("."), getattr(part, name), setting
+        for name, setting in settings_of(part).items():
+            yield f"{prefix}.{name}".lstrip("."), getattr(part, name), setting
 
 
 def is_constant(part: Part, name: str) -> bool:
@@ -101,7 +115,7 @@ def is_constant(part: Part, name: str) -> bool:
 
 def is_per_track(module: nn.Module, name: str) -> bool:
     """Whether a tensor of ``module`` is a setting whose first axis has a value for each of several tracks."""
-    setting = getattr(module, "_settings", {}).get(name)
+    setting = settings_of(module).get(name)
     return setting is not None and (value := getattr(module, name)).ndim > setting.rank and len(value) > 1
 
 
@@ -129,11 +143,11 @@ def select_tracks(module: Module, tracks: slice | Tensor) -> Module:
         if id(original) not in copies:
             clone = copies[id(original)] = plain_view(original)
             clone._modules = {name: None if child is None else view(child) for name, child in clone._modules.items()}
-            for name in getattr(original, "_settings", ()):
+            for name in settings_of(original):
                 if is_per_track(original, name):
                     clone._parameters.pop(name, None)
                     clone._buffers[name] = getattr(original, name)[tracks]
         return copies[id(original)]
 
-    per_track = any(is_per_track(part, name) for part in module.modules() for name in getattr(part, "_settings", ()))
+    per_track = any(is_per_track(part, name) for part in module.modules() for name in settings_of(part))
     return view(module) if per_track else module  # type: ignore[return-value]

@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from hybridfilt.core.errors import FilterWarning, InputError
+from hybridfilt.core.part import settings_of
 from hybridfilt.core.settings import Constraint, Setting, check_signs, check_structure, has_changed, is_stale, mark
 
 _CURE = "make_learnable keeps a setting valid whatever an optimiser does"
@@ -14,7 +15,7 @@ _CURE = "make_learnable keeps a setting valid whatever an optimiser does"
 
 def declared_settings(module: nn.Module, path: str = "") -> Iterator[tuple[str, Any, str, Setting]]:
     """Each setting below ``module``: the path and the part that own it, its name, and what it may be."""
-    for name, setting in module.__dict__.get("_settings", {}).items():
+    for name, setting in settings_of(module).items():
         yield path, module, name, setting
     for name, child in module._modules.items():
         if child is not None:

@@ -221,6 +221,6 @@ class Calls(Hooks[Belief, Discretized]):
             whole = record["failed"].shape[0] == series.length
             record["failed"] = record["failed"] | (series.infinite if whole else series.infinite.any(0))
         warn_of(record["failed"], series.length)
-        record = with_unit_quaternion(record, self._quaternion_start)
+        record = with_unit_quaternion(record, self._quaternion_index)
         fields = tree_map(lambda leaf: public(leaf, tracks, timed=True), record)
         return fields | {"state": State(belief, tracks), **self._labels()}

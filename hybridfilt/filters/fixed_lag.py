@@ -1,5 +1,6 @@
 """Smoothing a stream over its latest rows, among which a late measurement can still take its place."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any, NamedTuple
@@ -14,8 +15,10 @@ from hybridfilt.core.settings import Values, as_tensor, check_count
 from hybridfilt.filters.base import Filter
 from hybridfilt.filters.engine.rows import with_sensor_rows
 from hybridfilt.filters.results import Estimate, State
+from hybridfilt.models.dynamics.base import next_state
 from hybridfilt.models.model import Model
 from hybridfilt.models.steps import arranged, lay_out, validated_step
+from hybridfilt.models.traits import rests_at_zero_dt
 
 
 class Rows(NamedTuple):
@@ -191,8 +194,8 @@ class FixedLagSmoother(Part):
         dt, control = split.dt.T, None if split.control is None else split.control[:, 0].T
         for model in (part for part in self.modules() if isinstance(part, Model)):
             dynamics, state = model.dynamics, (model.prior.mean + 1).expand(len(dt), -1)
-            methods = () if dynamics._rests() else (dynamics._next, dynamics.covariance_at)
-            if methods and all(
+            methods = (functools.partial(next_state, dynamics), dynamics.covariance_at)
+            if not rests_at_zero_dt(dynamics) and all(
                 torch.equal(method(state, dt, control), method(state, dt / 2, control)) for method in methods
             ):
                 raise InputError(

@@ -284,7 +284,7 @@ class Hooks(Part, Generic[Belief, Discretized]):
         self.measurement_size = size
 
     @property
-    def _quaternion_start(self) -> int | None:
+    def _quaternion_index(self) -> int | None:
         return self.names.index(self.quaternion[0]) if self.quaternion else None
 
     def _linearizes(self) -> tuple[bool, bool]:

@@ -19,6 +19,7 @@ from hybridfilt.models.dynamics.physics import motion_names
 from hybridfilt.models.model import Model
 from hybridfilt.models.sensors.gaussian import LinearSensor, PositionSensor, RangeSensor, Sensor
 from hybridfilt.models.sensors.stations import FromStation, StatedAccuracy
+from hybridfilt.models.traits import replace_noise
 
 MakeFilter = Callable[[Model], Filter]
 
@@ -69,9 +70,7 @@ def sensor_for(given: Any, tracks: Tracks) -> Sensor:
     if tracks.accuracy is not None:
         if not hasattr(sensor, "noise"):
             raise InputError(f"A {type(sensor).__name__} has no one noise for an accuracy to replace; leave that out.")
-        del sensor.noise
-        sensor._settings.pop("noise", None)
-        sensor._declare_noise(StatedAccuracy(tracks.accuracy.shape[-1], inputs + stations), columns, ("control",))
+        replace_noise(sensor, StatedAccuracy(tracks.accuracy.shape[-1], inputs + stations))
     return FromStation(sensor, stations, inputs) if stations else sensor
 
 

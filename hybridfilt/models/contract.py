@@ -1,6 +1,7 @@
 """Trying a user's functions and subclasses on a few states, for mistakes that would give wrong numbers in silence."""
 
 import contextlib
+import functools
 import warnings
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -13,10 +14,10 @@ from hybridfilt.core.errors import FilterWarning, InputError
 from hybridfilt.core.gaussian import Gaussian
 from hybridfilt.core.layout import tree_leaves, tree_map
 from hybridfilt.core.overrides import is_users, may_mix_states
-from hybridfilt.models.dynamics.base import Dynamics
+from hybridfilt.models.dynamics.base import Dynamics, next_state
 from hybridfilt.models.functions import value_and_jacobian
 from hybridfilt.models.sensors.combined import members_of
-from hybridfilt.models.sensors.gaussian import Sensor
+from hybridfilt.models.sensors.gaussian import Sensor, measure
 from hybridfilt.models.sensors.likelihoods import NonGaussianSensor
 from hybridfilt.models.steps import Steps, public_steps
 from hybridfilt.models.transitions import Transitions
@@ -80,7 +81,7 @@ def check_contract(
     with without_effects(dynamics, sensor):
         trial, scale = _trial(prior, steps, tracks)
         if tries_dynamics:
-            motion = Subject("the dynamics", dynamics._next, 1)
+            motion = Subject("the dynamics", functools.partial(next_state, dynamics), 1)
             _check_batching(motion, trial)
             _check_batching(Subject("the noise of the dynamics", dynamics.covariance_at, 2), trial)
             if not _has_own_jacobian(dynamics):
@@ -112,7 +113,7 @@ def _check_sensor(
         noise = Subject("the sensor's noise", lambda state, _, control: sensor.covariance_at(state, control), 2)
         _check_batching(noise, trial)
     if steps.sensor_matrix is None:
-        reading = Subject("the sensor", lambda state, _, control: sensor._read(state, control), 1)
+        reading = Subject("the sensor", lambda state, _, control: measure(sensor, state, control), 1)
         _check_batching(reading, trial)
         if not _has_own_jacobian(sensor):
             _check_gradient(reading, trial, scale, linearized, trained)

@@ -4,14 +4,14 @@ from torch import nn
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.overrides import holds_user_code
-from hybridfilt.core.part import Part
+from hybridfilt.core.part import Part, control_width
 
 ANY_WIDTH = 2**31  # what a part declares if it takes however many components there are
 
 
 def declared_width(module: nn.Module) -> int:
     """The most components that a part of ``module`` asks for."""
-    return max((part._control_width() for part in module.modules() if isinstance(part, Part)), default=0)
+    return max((control_width(part) for part in module.modules() if isinstance(part, Part)), default=0)
 
 
 def check_width(module: nn.Module, width: int) -> None:

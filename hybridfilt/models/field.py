@@ -81,26 +81,15 @@ class SplineField(Part):
 
     def forward(self, position: Values) -> Tensor:
         """The potential ``(...)`` at ``position`` ``(..., dimensions)``."""
-        return self._derivatives(self._points(position), 0)[(0,) * self.dimensions]
+        return self._derivatives(as_points(self, position), 0)[(0,) * self.dimensions]
 
     def gradient(self, position: Values) -> Tensor:
         """The force ``(..., dimensions)``."""
-        return batch_first(self._gradient(self._derivatives(self._points(position), 1)), 1)
+        return batch_first(force_at(self, as_points(self, position)), 1)
 
     def hessian(self, position: Values) -> Tensor:
         """The force's Jacobian ``(..., dimensions, dimensions)``."""
-        return batch_first(self._hessian(self._derivatives(self._points(position), 2)), 2)
-
-    def _points(self, position: Values) -> Tensor:
-        position = as_tensor(position, "position", self.origin)
-        if position.shape[-1:] != (self.dimensions,):
-            raise InputError(f"positions must have shape (..., {self.dimensions}); got {tuple(position.shape)}")
-        if self.coefficients.ndim > self.dimensions and len(self.coefficients) > 1:
-            tracks = len(self.coefficients)
-            if position.shape[-2:-1] not in ((), (1,), (tracks,)):
-                raise InputError(f"the field has {tracks} tracks, so give positions (..., {tracks}, {self.dimensions})")
-            position = position.expand(*position.shape[:-2], tracks, -1)
-        return batch_last(position, 1)
+        return batch_first(self._hessian(self._derivatives(as_points(self, position), 2)), 2)
 
     def _locate(self, points: Tensor, order: int) -> tuple[Tensor, Tensor, Tensor]:
         """For ``points`` ``(dimensions, ...)``: flat indices ``(4, [4, [4,]] ...)``, the splines' derivatives in grid
@@ -146,19 +135,38 @@ class SplineField(Part):
         entries = torch.stack([self._entry(table, row, column) for row in axes for column in axes])
         return entries.unflatten(0, (self.dimensions, self.dimensions)) / self.spacing**2
 
-    def _basis(self, points: Tensor) -> Basis:
-        """The splines at ``points`` ``(dimensions, ...)``."""
-        indices, weights, cell = self._locate(points, 1)
-        values, slopes = weights[0].unbind(1), (weights[1] / self.spacing).unbind(1)
 
-        def product(differentiated: int | None) -> Tensor:
-            first, *others = (slopes[axis] if axis == differentiated else values[axis] for axis in range(len(cell)))
-            for factor in others:
-                first = (first.unsqueeze(1) * factor).flatten(0, 1)
-            return first
+def as_points(field: SplineField, position: Values) -> Tensor:
+    """``position`` ``(..., dimensions)``, checked against the field, as batch-last points ``(dimensions, ...)``."""
+    position = as_tensor(position, "position", field.origin)
+    if position.shape[-1:] != (field.dimensions,):
+        raise InputError(f"positions must have shape (..., {field.dimensions}); got {tuple(position.shape)}")
+    if field.coefficients.ndim > field.dimensions and len(field.coefficients) > 1:
+        tracks = len(field.coefficients)
+        if position.shape[-2:-1] not in ((), (1,), (tracks,)):
+            raise InputError(f"the field has {tracks} tracks, so give positions (..., {tracks}, {field.dimensions})")
+        position = position.expand(*position.shape[:-2], tracks, -1)
+    return batch_last(position, 1)
 
-        number = cell[0] + 3
-        for axis in range(1, self.dimensions):
-            number = number * (self.grid[axis] + 5) + cell[axis] + 3
-        gradients = torch.stack([product(axis) for axis in range(self.dimensions)])
-        return Basis(indices.flatten(0, self.dimensions - 1), product(None), gradients, number)
+
+def force_at(field: SplineField, points: Tensor) -> Tensor:
+    """The gradient ``(dimensions, ...)`` at ``points`` ``(dimensions, ...)``."""
+    return field._gradient(field._derivatives(points, 1))
+
+
+def basis_at(field: SplineField, points: Tensor) -> Basis:
+    """The splines at ``points`` ``(dimensions, ...)``."""
+    indices, weights, cell = field._locate(points, 1)
+    values, slopes = weights[0].unbind(1), (weights[1] / field.spacing).unbind(1)
+
+    def product(differentiated: int | None) -> Tensor:
+        first, *others = (slopes[axis] if axis == differentiated else values[axis] for axis in range(len(cell)))
+        for factor in others:
+            first = (first.unsqueeze(1) * factor).flatten(0, 1)
+        return first
+
+    number = cell[0] + 3
+    for axis in range(1, field.dimensions):
+        number = number * (field.grid[axis] + 5) + cell[axis] + 3
+    gradients = torch.stack([product(axis) for axis in range(field.dimensions)])
+    return Basis(indices.flatten(0, field.dimensions - 1), product(None), gradients, number)

@@ -18,10 +18,10 @@ from hybridfilt.core.settings import COVARIANCE, VECTOR, Values, as_tensor, chec
 from hybridfilt.core.upkeep import check_settings
 from hybridfilt.models.contract import check_contract
 from hybridfilt.models.controls import check_width, declared_width
-from hybridfilt.models.dynamics.base import Dynamics, FunctionDynamics
+from hybridfilt.models.dynamics.base import Dynamics, FunctionDynamics, next_state
 from hybridfilt.models.functions import Function, adopt, call, keywords_of
 from hybridfilt.models.sensors.combined import members_of
-from hybridfilt.models.sensors.gaussian import FunctionSensor, Sensor
+from hybridfilt.models.sensors.gaussian import FunctionSensor, Sensor, measure
 from hybridfilt.models.steps import Steps, lay_out, public_steps, stand_in, validated, warn_if_ambiguous
 
 
@@ -170,16 +170,16 @@ class Model(Part):
         size, tracks = dynamics.size, state.shape[-1]
         normal = draw_normal((size, tracks), state, generator) if normals is None else normals[:size]
         noise = shape_noise(dynamics.covariance_at(state.T, dt, control), normal)
-        moved = dynamics._next(state.T, dt, control) + torch.nn.functional.pad(noise, (0, len(state) - size))
+        moved = next_state(dynamics, state.T, dt, control) + torch.nn.functional.pad(noise, (0, len(state) - size))
         moved = moved if still is None else torch.where(still, state.T, moved)
-        state = wrap(normalized(moved, dynamics._quaternion_start()).T, dynamics._angle_mask)
+        state = wrap(normalized(moved, dynamics._quaternion_start()).T, dynamics._angle_flags)
         newest = state[:size].T
         if normals is None:
             measurement = sensor._draw(newest, control, generator)
         else:
             error = shape_noise(sensor.covariance_at(newest, control), normals[size:])
-            measurement = sensor._read(newest, control) + error
-        return state, (state[:size], wrap(measurement.T, sensor._angle_mask))
+            measurement = measure(sensor, newest, control) + error
+        return state, (state[:size], wrap(measurement.T, sensor._angle_flags))
 
 
 def _measured_size(function: Function, noise: Values, state: Tensor) -> int:

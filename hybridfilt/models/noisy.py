@@ -21,7 +21,7 @@ class NoisyPart(Part):
 
     _fixed: tuple[str, ...] = ("angles", "size")
     noise: Values
-    _angle_mask: Tensor | None
+    _angle_flags: Tensor | None
     _noise_keywords: tuple[str, ...] = ()
 
     def __init__(self, names: Names, angles: Sequence[str], prefix: str) -> None:
@@ -36,7 +36,7 @@ class NoisyPart(Part):
         for angle in angles:
             if angle not in names:
                 raise InputError(f"the angle {angle!r} is not one of the components {', '.join(names)}")
-        self._constant("_angle_mask", angle_mask([name in angles for name in names]))
+        self._constant("_angle_flags", angle_mask([name in angles for name in names]))
 
     def _declare_noise(self, noise: Values, size: int, offered: tuple[str, ...] = ("dt", "control", "state")) -> None:
         """Keep a covariance of ``size`` components, or a function that returns one."""

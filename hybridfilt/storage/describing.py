@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from hybridfilt.core.errors import InputError
-from hybridfilt.core.part import plain_view, reference_tensor
+from hybridfilt.core.part import Part, plain_view, reference_tensor
 from hybridfilt.storage import classes
 
 
@@ -19,7 +19,7 @@ def weights_of(module: nn.Module, skipped: Collection[int] = (), prefix: str = "
 
     A learnable setting appears as its value, so the format does not depend on how constraints are kept.
     """
-    view = plain_view(module) if hasattr(module, "_settings") else module
+    view = plain_view(module) if isinstance(module, Part) else module
     for name, tensor in (view._parameters | view._buffers).items():
         if tensor is not None and name not in view._non_persistent_buffers_set and id(tensor) not in skipped:
             yield prefix + name, tensor

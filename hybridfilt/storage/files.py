@@ -12,7 +12,7 @@ from torch import nn
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.filters.base import Filter
-from hybridfilt.filters.engine.series import during
+from hybridfilt.filters.imm.bank import member_state
 from hybridfilt.filters.results import State
 from hybridfilt.learning.tracking.tracker import Tracker
 from hybridfilt.models.dynamics.base import Dynamics
@@ -134,8 +134,7 @@ def load_dynamics(path: Location, parts: Parts = None, *, mode: str | None = Non
         return _dynamics_of(module, state, track)
     index = _member(module, mode)
     if state is not None and hasattr(module.members[index], "learned"):
-        group, members = next(pair for pair in enumerate(module._groups) if index in pair[1])
-        state = State(during(state.belief.groups[group], members.index(index)), state.tracks)
+        state = member_state(module, state, index)
     return _dynamics_of(module.members[index], state, track)
 
 

@@ -11,6 +11,7 @@ from torch.nn.utils import parametrize
 
 from hybridfilt.core.constraints import freeze
 from hybridfilt.core.errors import InputError
+from hybridfilt.core.part import settings_of
 from hybridfilt.models.dynamics.base import Dynamics
 from hybridfilt.storage import classes, container
 from hybridfilt.storage.describing import weights_of
@@ -130,7 +131,7 @@ class Rebuilder:
         for key, description in saved.items():
             (parent, _, name), tensor = key.rpartition("."), self.value(description)
             owner = module.get_submodule(parent)
-            setting = name in getattr(owner, "_settings", ())
+            setting = name in settings_of(owner)
             if not setting and tensor.shape != present[key].shape:
                 raise self._misfit(part, f"its {key} is {tuple(present[key].shape)}, not {tuple(tensor.shape)}")
             if setting and parametrize.is_parametrized(owner, name):

@@ -16,6 +16,7 @@ from hybridfilt.models.dynamics.base import LinearDynamics
 from hybridfilt.models.dynamics.physics import motion_names
 from hybridfilt.models.model import Model
 from hybridfilt.models.sensors.gaussian import PositionSensor
+from hybridfilt.models.traits import draw_measurement
 from hybridfilt.models.transitions import Transitions
 
 DT = 0.033
@@ -66,7 +67,7 @@ def simulate(noises: Sequence[float], runs: int, steps: int, generator: torch.Ge
         states.append(state)
         modes.append(mode)
     stacked = torch.stack(states, 1)
-    return Runs(stacked, truth[0].sensor._draw(stacked, None, generator), torch.stack(modes, 1))
+    return Runs(stacked, draw_measurement(truth[0].sensor, stacked, None, generator), torch.stack(modes, 1))
 
 
 def move(truth: Sequence[Model], mode: Tensor, state: Tensor, generator: torch.Generator) -> Tensor:

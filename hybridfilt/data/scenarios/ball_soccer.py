@@ -21,6 +21,7 @@ from hybridfilt.models.model import Model
 from hybridfilt.models.sensors.combined import CombinedSensor
 from hybridfilt.models.sensors.gaussian import PositionSensor
 from hybridfilt.models.sensors.likelihoods import BinarySensor
+from hybridfilt.models.traits import draw_measurement
 from hybridfilt.models.transitions import Transitions
 
 MODES = ("free", "grab", "kick")
@@ -98,7 +99,7 @@ def simulate(runs: int, steps: int, generator: torch.Generator) -> Runs:
         states.append(state)
         modes.append(mode)
     stacked = torch.stack(states, 1)
-    measurements = truth[0].sensor._draw(stacked, None, generator)
+    measurements = draw_measurement(truth[0].sensor, stacked, None, generator)
     unseen = (stacked[..., :2].norm(dim=-1) < BLIND) | (torch.rand(runs, steps, generator=generator) < _DROPOUT)
     measurements[..., :2].masked_fill_(unseen.unsqueeze(-1), math.nan)
     return Runs(stacked, measurements, torch.stack(modes, 1), tactics.unsqueeze(-1).double())

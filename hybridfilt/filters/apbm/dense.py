@@ -29,7 +29,7 @@ from hybridfilt.filters.gaussian.parts import noise_mapping, sensor_mapping
 from hybridfilt.filters.gaussian.projections import CUBATURE, FactorProjection, LinearProjection, linearized
 from hybridfilt.filters.gaussian.smoother import Reversal
 from hybridfilt.filters.results import State
-from hybridfilt.models.dynamics.hybrid import HybridDynamics
+from hybridfilt.models.dynamics.hybrid import HybridDynamics, flat_weights, named_weights, newest_with_weights
 from hybridfilt.models.model import Model
 from hybridfilt.models.steps import Steps, public_steps, stand_in
 
@@ -107,7 +107,7 @@ class APBM(GaussianFilter[GaussianBelief]):
                 )
         self.history = check_choice(history, "history", ("approximate", "augmented"))
         self.anchor = check_choice(anchor, "anchor", ("physics", "start"))
-        self._count = len(model.dynamics._weights())
+        self._count = len(flat_weights(model.dynamics))
         self._carried = model.dynamics.state_size if history == "augmented" else model.dynamics.size
         self._declare("pull", pull, POSITIVE)
         self._pulls = self.pull.requires_grad or self.pull.is_meta or bool(self.pull.any())
@@ -121,7 +121,7 @@ class APBM(GaussianFilter[GaussianBelief]):
         self._start_frozen(frozen)
 
     def _start_frozen(self, names: Sequence[str] | None) -> None:
-        weights = self._hybrid._named_weights()
+        weights = named_weights(self._hybrid)
         for name in names or ():
             if name not in weights:
                 raise InputError(unknown("parameter", name, weights))
@@ -134,16 +134,16 @@ class APBM(GaussianFilter[GaussianBelief]):
             warnings.warn(message, FilterWarning, stacklevel=3)
 
     def _without_gradient(self) -> tuple[str, ...]:
-        return tuple(name for name, weight in self._hybrid._named_weights().items() if not weight.requires_grad)
+        return tuple(name for name, weight in named_weights(self._hybrid).items() if not weight.requires_grad)
 
     def _hold(self, names: tuple[str, ...]) -> None:
-        weights = self._hybrid._named_weights().items()
+        weights = named_weights(self._hybrid).items()
         free = [torch.full_like(weight.detach(), float(name not in names)).flatten() for name, weight in weights]
         vars(self)["frozen"] = names  # which a caller cannot assign
         self._constant("_free", torch.cat(free) if names else None)
 
     def refresh_settings(self, track_steps: int) -> None:
-        weights, frozen = self._hybrid._learnable(), self._without_gradient()
+        weights, frozen = list(named_weights(self._hybrid).values()), self._without_gradient()
         if frozen != self.frozen and len(frozen) < len(weights):
             with torch.inference_mode(False):
                 self._hold(frozen)
@@ -185,7 +185,7 @@ class APBM(GaussianFilter[GaussianBelief]):
         track = state._index(track)
         weights = self._learned_weights(state.belief).detach().expand(-1, state.tracks or 1)[:, track]
         dynamics = own_copy(select_tracks(self._hybrid, slice(track, track + 1)))
-        torch.nn.utils.vector_to_parameters(weights.clone(), dynamics._learnable())
+        torch.nn.utils.vector_to_parameters(weights.clone(), named_weights(dynamics).values())
         return dynamics
 
     def _learned_weights(self, belief: GaussianBelief) -> Tensor:
@@ -203,7 +203,7 @@ class APBM(GaussianFilter[GaussianBelief]):
         return id(self)
 
     def _first_weights(self) -> Tensor:
-        return self._hybrid._weights() if self.weights is None else self.weights
+        return flat_weights(self._hybrid) if self.weights is None else self.weights
 
     def _if_free(self, per_weight: Tensor) -> Tensor:
         """A value for each weight, with zeros for the frozen ones."""
@@ -228,16 +228,17 @@ class APBM(GaussianFilter[GaussianBelief]):
         return noise_mapping(self._hybrid, steps)
 
     def _sensor(self, steps: Steps) -> Mapping:
-        return sensor_mapping(self.model.sensor, steps, len(self.names), len(self.names), self._quaternion_start)
+        return sensor_mapping(self.model.sensor, steps, len(self.names), len(self.names), self._quaternion_index)
 
     def _newest(self, points: Tensor, past: Tensor | None, step_model: StepModel) -> Tensor:
         """The next ``x`` for joint states ``(N, ...)``."""
         states, weights = batch_first(points, 1).split([self._carried, self._count], -1)
         if past is not None:
             states = torch.cat([states, batch_first(past, 1).expand(*states.shape[:-1], -1)], -1)
-        (dt, control), first = public_steps(step_model.steps), self._quaternion_start
+        (dt, control), first = public_steps(step_model.steps), self._quaternion_index
         dt = dt if step_model.steps.moves else stand_in(dt)[1]
-        return batch_last(normalized(self._hybrid._newest(normalized(states, first), dt, control, weights), first), 1)
+        newest = newest_with_weights(self._hybrid, normalized(states, first), dt, control, weights)
+        return batch_last(normalized(newest, first), 1)
 
     def _shifted(self, joint: Tensor, newest: Tensor) -> Tensor:
         """The linear part of the step along axis 0: put ``newest`` first, and drop the oldest state."""

@@ -13,7 +13,7 @@ def take_step(
 ) -> tuple[Belief, Record]:
     """One step of a stream, and the fields of its result."""
     belief, score = estimator.step_belief(belief, step_model, observe(values))
-    record = with_unit_quaternion(estimator.summarize(belief) | score.fields(), estimator._quaternion_start)
+    record = with_unit_quaternion(estimator.summarize(belief) | score.fields(), estimator._quaternion_index)
     return belief, record | {"failed": failures(record) | values.isinf().any(0)}
 
 
@@ -22,7 +22,7 @@ def predict_step(
 ) -> tuple[Belief, Record]:
     """`take_step` without the update."""
     belief = estimator._predict_if_moving(belief, step_model)
-    record = with_unit_quaternion(estimator.summarize(belief), estimator._quaternion_start)
+    record = with_unit_quaternion(estimator.summarize(belief), estimator._quaternion_index)
     nothing = record["mean"].new_zeros(1)
     record |= {"log_likelihood": nothing, "nis": nothing}
     return belief, record | {"failed": failures(record)}
@@ -32,7 +32,7 @@ def forecast_state(
     estimator: Hooks[Belief, Discretized], belief: Belief, step_model: Discretized, _: None
 ) -> tuple[Belief, Gaussian]:
     belief = estimator._predict_if_moving(belief, step_model)
-    report = with_unit_quaternion(estimator.summarize(belief), estimator._quaternion_start)
+    report = with_unit_quaternion(estimator.summarize(belief), estimator._quaternion_index)
     return belief, Gaussian(report["mean"], report["covariance"])
 
 

@@ -14,6 +14,7 @@ from hybridfilt.filters.engine.series import sums_to_finite
 from hybridfilt.models.model import Model, model_of
 from hybridfilt.models.sensors.stations import FromStation
 from hybridfilt.models.steps import Steps, arranged
+from hybridfilt.models.traits import uses_matrices
 
 
 def as_measurements(
@@ -72,7 +73,7 @@ def with_sensor_rows(estimator: nn.Module, steps: Steps, values: Tensor, matrix:
 def _matrix_rows(models: Sequence[Model], matrix: Tensor, values: Tensor) -> Tensor:
     for model in models:
         sensor, shape = model.sensor, (values.shape[-1], model.dynamics.size)
-        if not sensor._uses_matrices() or any(isinstance(part, FromStation) for part in sensor.modules()):
+        if not uses_matrices(sensor) or any(isinstance(part, FromStation) for part in sensor.modules()):
             raise InputError(
                 f"sensor_matrix replaces the matrix of a linear sensor; a {type(sensor).__name__} has none"
             )

@@ -30,6 +30,7 @@ from hybridfilt.filters.gaussian.projections import linearized
 from hybridfilt.filters.gaussian.smoother import Reversal
 from hybridfilt.models.model import Model
 from hybridfilt.models.steps import Steps
+from hybridfilt.models.traits import angle_mask_of, gates_of, noise_reads_state
 
 
 class DiffuseBelief(NamedTuple):
@@ -67,7 +68,7 @@ class DiffuseKalmanFilter(Filter[DiffuseBelief, StepModel]):
             raise InputError(f"a filter takes a Model(dynamics, sensor, prior); got a {type(model).__name__}")
         check_linear(model, "DiffuseKalmanFilter")
         dynamics, sensor = model.dynamics, model.sensor
-        if sensor._limits() or sensor._noise_reads_state() or dynamics._noise_reads_state():
+        if gates_of(sensor) or noise_reads_state(sensor) or noise_reads_state(dynamics):
             raise InputError("a gate, or a noise that depends on the state, needs a first estimate; use KalmanFilter")
         if isinstance(diffuse, str):
             raise InputError(f'diffuse is a list of components, such as ["{dynamics.names[0]}"], not one string')
@@ -234,7 +235,7 @@ def _step_back(
 ) -> tuple[DiffuseBelief, Record]:
     """The Rauch-Tung-Striebel step given ``δ``, taken at the last estimate of ``δ``."""
     filtered, (predicted, gain, remaining), transition = prepared
-    angles, shift = estimator.model.dynamics._angle_mask, matvec(filtered.slope, later.start - filtered.start)
+    angles, shift = angle_mask_of(estimator.model.dynamics), matvec(filtered.slope, later.start - filtered.start)
     surprise = wrap(later.mean - predicted - matvec(transition, shift), angles)
     smoothed = later._replace(
         mean=wrap(filtered.mean + shift + matvec(gain, surprise), angles),
@@ -253,6 +254,6 @@ def _draw_earlier(estimator: DiffuseKalmanFilter, carry: Any, step_model: StepMo
     spread = linalg.cholesky(torch.where(follows, prepared.reversal.covariance, belief.conditional))
     error = matmul(spread, normal, matmul(prepared.reversal.gain * follows, error))
     drawn = matmul(smoothed.slope, starts, smoothed.mean.unsqueeze(1) + error)
-    drawn = wrap(drawn, estimator.model.dynamics._angle_mask)[:size].transpose(0, 1)
+    drawn = wrap(drawn, angle_mask_of(estimator.model.dynamics))[:size].transpose(0, 1)
     paths = torch.where(linalg.diagonal(report["covariance"]).isinf(), torch.nan, drawn)
     return (smoothed, error), {"mean": report["mean"], "paths": paths}

@@ -31,6 +31,7 @@ from hybridfilt.filters.hooks import Origin
 from hybridfilt.models.model import Model
 from hybridfilt.models.sensors.wrappers import Gated
 from hybridfilt.models.steps import Steps
+from hybridfilt.models.traits import angle_mask_of, gates_of, quaternion_start
 
 
 class GaussianBelief(NamedTuple):
@@ -123,7 +124,7 @@ class GaussianFilter(Reversible[Moments, StepModel]):
             raise InputError(f"adaptation must be a factor such as Huber(); got {adaptation!r}")
         self.model, self.adaptation = model, adaptation
         self.names, self.angles = model.dynamics.names, model.dynamics.angles
-        first = model.dynamics._quaternion_start()
+        first = quaternion_start(model.dynamics)
         self.quaternion = () if first is None else self.names[first : first + 4]
         self.measurement_size = model.sensor.size
         self._follow(model)
@@ -193,7 +194,7 @@ class GaussianFilter(Reversible[Moments, StepModel]):
         return (*self.names, *((name, lag) for lag in range(1, lags) for name in self.names))
 
     def _angle_mask(self) -> Tensor | None:
-        return self.model.dynamics._angle_mask
+        return angle_mask_of(self.model.dynamics)
 
     def _kind(self) -> Hashable:
         """Filters of equal kind differ only in their step models, so a bank runs them as one.
@@ -205,7 +206,7 @@ class GaussianFilter(Reversible[Moments, StepModel]):
         if not vars(kind).get("_stacks") or any(callable(value) for value in vars(self).values()):
             return id(self)
         confidences = [part.confidence for part in sensor.modules() if isinstance(part, Gated)]
-        gates = (*(limit[:2] for limit in sensor._limits()), *confidences)
+        gates = (*(limit[:2] for limit in gates_of(sensor)), *confidences)
         angles = tuple(name in sensor.angles for name in sensor.names)
         return id(kind), self._components(), self.angles, self.quaternion, angles, sensor.relinearize, gates
 
@@ -231,7 +232,7 @@ class GaussianFilter(Reversible[Moments, StepModel]):
 
     def _sensor(self, steps: Steps) -> Mapping:
         return sensor_mapping(
-            self.model.sensor, steps, len(self.names), self.model.dynamics.state_size, self._quaternion_start
+            self.model.sensor, steps, len(self.names), self.model.dynamics.state_size, self._quaternion_index
         )
 
     def _predict_if_moving(self, belief: Moments, step_model: StepModel) -> Moments:

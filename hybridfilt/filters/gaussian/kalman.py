@@ -11,6 +11,7 @@ from hybridfilt.filters.gaussian.filter import GaussianBelief, GaussianFilter
 from hybridfilt.filters.gaussian.parallel import chunk_starts, chunks_meet, fold, has_noisy_sensor, unfold
 from hybridfilt.models.dynamics.base import AffineDynamics
 from hybridfilt.models.model import Model
+from hybridfilt.models.traits import gates_of, is_linear_class, noise_reads_state, uses_matrices
 
 _FEWEST_SCANNED = 128  # steps
 _STEP_HOOKS = (
@@ -70,9 +71,9 @@ class KalmanFilter(GaussianFilter[GaussianBelief]):
         narrow = series.tracks * dynamics.state_size**2 <= 1024
         if not (self.parallel and narrow and series.length >= _FEWEST_SCANNED):
             return False
-        adapts = self.adaptation is not None or sensor._limits() or any(is_users(self, hook) for hook in _STEP_HOOKS)
+        adapts = self.adaptation is not None or gates_of(sensor) or any(is_users(self, hook) for hook in _STEP_HOOKS)
         affine = all(
-            part._uses_matrices() and not (part.angles or part._noise_reads_state()) for part in (dynamics, sensor)
+            uses_matrices(part) and not (part.angles or noise_reads_state(part)) for part in (dynamics, sensor)
         )
         return affine and not adapts and has_noisy_sensor(self.model, series)
 
@@ -110,6 +111,6 @@ def check_linear(model: Model, name: str) -> None:
     """Raise an error unless the parts are of linear classes. A subclass's own methods are tried at the first call."""
     dynamics, sensor = model.dynamics, model.sensor
     moves_linearly = isinstance(dynamics, AffineDynamics) and not dynamics.quaternion
-    for part, linear in ((dynamics, moves_linearly), (sensor, sensor._is_linear())):
+    for part, linear in ((dynamics, moves_linearly), (sensor, is_linear_class(sensor))):
         if not linear:
             raise InputError(f"{name} needs a linear model, and {type(part).__name__} is not; use CubatureFilter")

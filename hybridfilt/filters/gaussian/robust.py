@@ -21,6 +21,7 @@ from hybridfilt.filters.gaussian.projections import LinearProjection
 from hybridfilt.models.dynamics.base import LinearDynamics
 from hybridfilt.models.model import Model
 from hybridfilt.models.steps import public_steps
+from hybridfilt.models.traits import noise_before_gain
 
 _GRID, _ROUNDS, _REACH = 17, 7, 14.0  # the search for log(λ / λ₀ - 1) in ±_REACH narrows eightfold each round
 
@@ -123,7 +124,7 @@ class RobustFilter(GaussianFilter[GaussianBelief]):
             return of_state, None, None
         of_noise = batch_last(self.uncertainty.noise, 2, rank)
         if isinstance(dynamics, LinearDynamics) and dynamics.noise_gain is not None:
-            own = dynamics._noise_matrix(*public_steps(step_model.steps), batch_first(mean, 1))
+            own = noise_before_gain(dynamics, *public_steps(step_model.steps), batch_first(mean, 1))
             weighted = matmul(of_noise, batch_last(own, 2, rank))
             across = matmul(weighted, transpose(batch_last(dynamics.noise_gain, 2, rank)))
         else:

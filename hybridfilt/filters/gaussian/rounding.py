@@ -18,6 +18,7 @@ from hybridfilt.filters.gaussian.projections import project
 from hybridfilt.models.contract import without_effects
 from hybridfilt.models.model import Model
 from hybridfilt.models.steps import Steps
+from hybridfilt.models.traits import quaternion_start
 
 _TOLERATED = 2e-3  # the share of the least variance that rounding may change
 _COARSEST = 0.5  # the largest gap between neighbouring numbers, in standard deviations of the noise
@@ -35,7 +36,7 @@ def check_start(name: str, model: Model, start: Gaussian | None, steps: Steps, r
         start = Gaussian(start.mean[:size], start.covariance[:size, :size])
         try:
             motion = dynamics_mapping(dynamics, steps)
-            sensor = sensor_mapping(model.sensor, steps, dynamics.size, size, dynamics._quaternion_start())
+            sensor = sensor_mapping(model.sensor, steps, dynamics.size, size, quaternion_start(dynamics))
             moved, added = project(motion, start), motion.noise_at(start.mean)
             seen = [project(sensor, Gaussian(moved.mean, own)) for own in (moved.covariance(added), added)]
             spread, floor = (each.covariance(sensor.noise_at(moved.mean)) for each in seen)

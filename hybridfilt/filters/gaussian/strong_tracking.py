@@ -14,6 +14,7 @@ from hybridfilt.filters.gaussian.filter import GaussianBelief, StepModel
 from hybridfilt.filters.gaussian.projections import Projection
 from hybridfilt.filters.gaussian.sigma import CubatureFilter
 from hybridfilt.models.model import Model
+from hybridfilt.models.traits import gates_of
 
 
 class StrongTrackingFilter(CubatureFilter):
@@ -41,7 +42,7 @@ class StrongTrackingFilter(CubatureFilter):
             raise InputError(
                 f"forgetting lies between 0 and 1, and softening is at least 1; got {forgetting}, {softening}"
             )
-        if model.sensor._limits():
+        if gates_of(model.sensor):
             raise InputError("StrongTrackingFilter learns from large innovations, which a Gated sensor would leave out")
         self.forgetting, self.softening = forgetting, softening
 

@@ -17,7 +17,7 @@ from hybridfilt.core.settings import Values
 from hybridfilt.filters.base import Filter, Score
 from hybridfilt.filters.calls import Given
 from hybridfilt.filters.engine.records import Record
-from hybridfilt.filters.engine.series import Observation, Series
+from hybridfilt.filters.engine.series import Observation, Series, during
 from hybridfilt.filters.gaussian.adaptation import Innovation
 from hybridfilt.filters.gaussian.filter import GaussianFilter, StepModel
 from hybridfilt.filters.gaussian.mappings import Mapping, stack_mappings
@@ -333,3 +333,9 @@ def _stacked_adaptation(members: Sequence[GaussianFilter]) -> Callable[[Innovati
         return join(noises, -2)
 
     return adapt
+
+
+def member_state(bank: IMM, state: State, index: int) -> State:
+    """The part of a bank's ``state`` that belongs to its member number ``index``."""
+    group, members = next(pair for pair in enumerate(bank._groups) if index in pair[1])
+    return State(during(state.belief.groups[group], members.index(index)), state.tracks)

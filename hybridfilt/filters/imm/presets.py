@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from hybridfilt.core.errors import InputError
+from hybridfilt.core.part import reference_tensor
 from hybridfilt.core.settings import Values
 from hybridfilt.filters.gaussian.adaptation import RMA, Adaptation, Huber, Mahalanobis, PHuber, Scaled
 from hybridfilt.filters.gaussian.filter import GaussianFilter
@@ -60,5 +61,5 @@ def _with_adaptation(member: Any, adaptation: Adaptation | None) -> GaussianFilt
     clone = copy.copy(member)
     clone._modules = dict(member._modules)
     clone.adaptation = adaptation
-    clone._follow(member.model)
-    return clone
+    like = reference_tensor(member.model)
+    return clone.to(dtype=like.dtype, device=like.device)

@@ -34,6 +34,7 @@ from hybridfilt.models.model import Model
 from hybridfilt.models.sensors.likelihoods import NonGaussianSensor
 from hybridfilt.models.sensors.wrappers import Gated
 from hybridfilt.models.steps import Steps
+from hybridfilt.models.traits import quaternion_start
 from hybridfilt.models.transitions import Transitions, as_transitions
 
 Learn = str | Sequence[str] | Mapping[str, Values]
@@ -74,7 +75,7 @@ class Engine(CloudFilter):
             raise InputError(
                 "a particle filter takes no Gated sensor; a StudentSensor in a ParticleFilter bears outliers"
             )
-        if any(member.dynamics._quaternion_start() is not None for member in members):
+        if any(quaternion_start(member.dynamics) is not None for member in members):
             raise InputError(
                 "a particle filter cannot keep a quaternion at unit length; use a Gaussian filter or an IMM"
             )

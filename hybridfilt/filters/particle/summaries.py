@@ -11,6 +11,7 @@ from hybridfilt.filters.engine.records import Record
 from hybridfilt.filters.particle.cloud import Cloud, centred, scatter
 from hybridfilt.filters.particle.modes import Modes, ParticleStepModel
 from hybridfilt.filters.particle.proposals import Proposal
+from hybridfilt.models.traits import angle_mask_of
 
 
 class CloudFilter(Filter[Cloud, ParticleStepModel]):
@@ -31,7 +32,7 @@ class CloudFilter(Filter[Cloud, ParticleStepModel]):
 
     def _angles(self) -> Tensor | None:
         model: Any = self.models[0]
-        return model.dynamics._angle_mask
+        return angle_mask_of(model.dynamics)
 
     def _moments(self, cloud: Cloud, spread: bool = True) -> Record:
         size, weights, angles = len(self.names), cloud.weights, self._angles()

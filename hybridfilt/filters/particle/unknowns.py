@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from hybridfilt.core.constraints import Transform
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.layout import batch_first, batch_last
-from hybridfilt.core.part import Module, plain_view
+from hybridfilt.core.part import Module, plain_view, settings_of
 from hybridfilt.core.settings import Constraint, Values, as_tensor
 from hybridfilt.filters.particle.results import Interval
 
@@ -72,7 +72,7 @@ def find_unknowns(models: Sequence[nn.Module], modes: Sequence[str], learn: Mapp
     settings: dict[tuple[int, str], list[tuple[int, Path]]] = {}
     for mode, model in enumerate(models):
         for prefix, part in model.named_modules(remove_duplicate=False):
-            for name in getattr(part, "_settings", ()) if prefix else ():
+            for name in settings_of(part) if prefix else ():
                 settings.setdefault((id(part), name), []).append((mode, (*prefix.split("."), name)))
     chosen: dict[tuple[tuple[int, Path], ...], Any] = {}
     for name, spread in learn.items():
@@ -92,7 +92,7 @@ def find_unknowns(models: Sequence[nn.Module], modes: Sequence[str], learn: Mapp
         everywhere = len({mode for mode, _ in places}) == len(models)
         name = ".".join(path if everywhere else (modes[mode], *path))
         owner, start = _at(models[mode], path[:-1]), unknowns[-1].rows.stop if unknowns else 0
-        transform = Transform(owner._settings[path[-1]], getattr(owner, path[-1]))
+        transform = Transform(settings_of(owner)[path[-1]], getattr(owner, path[-1]))
         spreads = _checked_spreads(name, spread, transform, getattr(owner, path[-1]))
         unknowns.append(Unknown(name, places, transform, slice(start, start + transform.size), spreads))
     return tuple(unknowns)

@@ -16,6 +16,7 @@ from hybridfilt.learning.field.likelihood import scores_at
 from hybridfilt.learning.field.parameters import Parameters, Structure
 from hybridfilt.learning.field.pieces import Pieces
 from hybridfilt.learning.field.uncertainty import Errors
+from hybridfilt.models.dynamics.base import next_state
 
 _MOVES, _COPIES = 200_000, (2, 10)  # about how many moves to simulate; the fewest and the most copies of the tracks
 _DOUBT = 0.5  # the share of the correction that counts as a further error, since the bias depends on the unknown truth
@@ -62,7 +63,7 @@ def _simulated(structure: Structure, own: Parameters, batch: Pieces, draws: Tens
     for time in range(1, batch.dt.shape[1]):
         state, dt, mode = states[-1], batch.dt[:, time, None], picked(own.transitions[0, mode], time)
         moved = [
-            each._next(state, dt, None) + shape_noise(each.covariance_at(state, dt, None), kicks[:, time])
+            next_state(each, state, dt, None) + shape_noise(each.covariance_at(state, dt, None), kicks[:, time])
             for each in dynamics
         ]
         states.append(torch.stack(moved)[mode, pieces])

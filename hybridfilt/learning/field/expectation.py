@@ -21,6 +21,8 @@ from hybridfilt.filters.imm.smoother import BackwardStep, backward_pass
 from hybridfilt.learning.field.motions import Rescaled
 from hybridfilt.learning.field.parameters import Parameters, Structure, of_pieces, scatter_of
 from hybridfilt.learning.field.pieces import Pieces
+from hybridfilt.models.dynamics.base import linearized_step
+from hybridfilt.models.field import basis_at, force_at
 
 Sampler = Callable[[Pieces], Tensor]  # standard normal draws (dimensions, samples, time - 1, pieces)
 
@@ -141,7 +143,7 @@ class _Regression:
         self.residual = self.drive - self.force
 
     def _force(self, points: Tensor) -> Tensor:
-        return self.field._gradient(self.field._derivatives(points, 1))
+        return force_at(self.field, points)
 
     def moments(self) -> Tensor:
         moves, size, kept, dt = self.moves, self.size, self.kept, self.dt
@@ -176,7 +178,7 @@ class _Regression:
         size, moves, dt = self.size, self.moves, self.dt.unsqueeze(-1)
         dynamics, start = self.structure.dynamics(mode, self.own), batch_first(moves.start[:, mode], 1)
         assert isinstance(dynamics, Rescaled)
-        moved, jacobian = Rescaled(self.structure.motions[mode], self.structure.units)._linearization(start, dt, None)
+        moved, jacobian = linearized_step(Rescaled(self.structure.motions[mode], self.structure.units), start, dt, None)
         gain, jacobian, noise = (
             batch_last(matrix, 2, 2)
             for matrix in (dynamics.gain(dt), jacobian, dynamics.covariance_at(start, dt, None))
@@ -210,7 +212,7 @@ def _accumulate(
 ) -> list[Tensor]:
     """Add ``Φᵀ W Φ`` to ``information``, and return each piece's ``Φᵀ W target`` as ``(pieces, splines)``."""
     count, splines = len(batch.lengths), information.shape[-1]
-    basis = structure.field._basis(points)
+    basis = basis_at(structure.field, points)
     weighted = basis.gradients * weights.unsqueeze(1)
     places = (basis.indices + torch.arange(count, device=points.device) * splines).flatten()
     sums = [

@@ -27,7 +27,7 @@ from hybridfilt.learning.field.smoothness import Smoothness, log_evidence
 from hybridfilt.learning.field.survey import Survey, seed_from
 from hybridfilt.learning.field.uncertainty import standard_errors
 from hybridfilt.models.dynamics.base import Dynamics
-from hybridfilt.models.field import SplineField
+from hybridfilt.models.field import SplineField, basis_at
 from hybridfilt.models.transitions import as_transitions
 
 _PIECE = (40, 150)  # moves, for learning: those of the median run, within this range. Each cut loses a velocity
@@ -253,7 +253,7 @@ class FieldLearner:
         """In the caller's units, with a potential of mean 0 over the visited points if its level is free."""
         survey, grid, weights = self._survey, self._structure.field, torch.zeros_like(coefficients)
         for points in survey.visited.split(20_000):
-            basis = grid._basis(points.T.to(self._device))
+            basis = basis_at(grid, points.T.to(self._device))
             weights.index_add_(0, basis.indices.flatten().cpu(), basis.values.flatten().cpu())
         centring, units = torch.eye(len(weights), dtype=weights.dtype), self._structure.units
         if grid.outside == "flat":

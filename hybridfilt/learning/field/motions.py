@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from hybridfilt.core.errors import InputError
-from hybridfilt.models.dynamics.base import Dynamics
-from hybridfilt.models.dynamics.field import FieldDynamics
+from hybridfilt.models.dynamics.base import Dynamics, linearized_step, next_state
+from hybridfilt.models.dynamics.field import FieldDynamics, force_gain
 from hybridfilt.models.dynamics.physics import motion_names
 from hybridfilt.models.field import SplineField
 
@@ -55,10 +55,10 @@ class Rescaled(Dynamics):
         return self._offset + self._scale * state
 
     def advance(self, state: Tensor, dt: Tensor, control: Tensor | None) -> Tensor:
-        return (self.dynamics._next(self._theirs(state), self._frame * dt, control) - self._offset) / self._scale
+        return (next_state(self.dynamics, self._theirs(state), self._frame * dt, control) - self._offset) / self._scale
 
     def linearize(self, state: Tensor, dt: Tensor, control: Tensor | None) -> tuple[Tensor, Tensor]:
-        value, jacobian = self.dynamics._linearization(self._theirs(state), self._frame * dt, control)
+        value, jacobian = linearized_step(self.dynamics, self._theirs(state), self._frame * dt, control)
         return (value - self._offset) / self._scale, jacobian * self._scale / self._scale[:, None]
 
     def covariance(self, dt: Tensor, control: Tensor | None) -> Tensor:
@@ -71,7 +71,7 @@ class Rescaled(Dynamics):
     def gain(self, dt: Tensor) -> Tensor:
         """The change of state ``(..., n, dimensions)`` for a unit force, if the dynamics are under a field."""
         assert isinstance(self.dynamics, FieldDynamics)
-        return self.dynamics._gain(self._frame * dt) * (self._scale[0] / self._frame**2) / self._scale[:, None]
+        return force_gain(self.dynamics, self._frame * dt) * (self._scale[0] / self._frame**2) / self._scale[:, None]
 
 
 def own_motions(motions: Sequence[Dynamics | None] | None, modes: int, dimensions: int) -> tuple[Dynamics | None, ...]:

@@ -8,7 +8,7 @@ from torch import Tensor
 from hybridfilt.core.settings import Values
 from hybridfilt.learning.field.attraction import SIGNIFICANT, Attraction
 from hybridfilt.learning.field.effects import Interval
-from hybridfilt.models.field import SplineField
+from hybridfilt.models.field import SplineField, as_points, basis_at
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,7 +75,7 @@ class FieldFit:
         """``(...)``: whether a track passed within half a spline's spacing of ``position`` ``(..., dimensions)``."""
         from scipy.spatial import KDTree
 
-        points = self.field._points(position).movedim(0, -1)
+        points = as_points(self.field, position).movedim(0, -1)
         reach = float(self.field.spacing) * 0.499  # not a half, at which whole pixels would tie
         distances = KDTree(self.visited.numpy()).query(points.detach().nan_to_num().numpy(), distance_upper_bound=reach)
         return torch.as_tensor(distances[0]).isfinite() & points.isfinite().all(-1)
@@ -89,9 +89,9 @@ class FieldFit:
         return self._std(position, gradient=True)
 
     def _std(self, position: Values, gradient: bool) -> Tensor:
-        points, parts = self.field._points(position), []
+        points, parts = as_points(self.field, position), []
         for part in points.reshape(len(points), -1).split(1000, 1):
-            basis = self.field._basis(part)
+            basis = basis_at(self.field, part)
             rows, indices = basis.gradients if gradient else basis.values[None], basis.indices.T
             local = self.covariance[indices[:, :, None], indices[:, None]]
             parts.append(torch.einsum("dip,pij,djp->pd", rows, local, rows))

@@ -9,7 +9,7 @@ from hybridfilt.learning.field.effects import unit_vectors
 from hybridfilt.learning.field.patches import Patches, sum_by
 from hybridfilt.learning.field.smoothness import Smoothness
 from hybridfilt.learning.field.source import Source
-from hybridfilt.models.field import SplineField
+from hybridfilt.models.field import SplineField, basis_at
 
 _FOLDS = 10
 _RESOLUTION = {1: 12, 2: 6, 3: 3}  # spline intervals along the longest axis, by dimensions
@@ -73,7 +73,7 @@ def _held_out_spline(patches: Patches, fold: Tensor, dispersion: Tensor) -> Tens
     """At each patch, the gradient of the penalised spline that is fitted without its ``fold`` ``(patches,)``."""
     low, high = patches.position.amin(0), patches.position.amax(0)
     field = SplineField.covering(low, high, patches.extent / _RESOLUTION[len(low)])
-    basis, design = field._basis(patches.position.T), low.new_zeros(len(low), field.coefficients.numel(), len(fold))
+    basis, design = basis_at(field, patches.position.T), low.new_zeros(len(low), field.coefficients.numel(), len(fold))
     design = design.scatter_add_(1, basis.indices.expand_as(basis.gradients), basis.gradients).permute(2, 0, 1)
     pulls = sum_by(fold, (design * patches.pull[..., None]).sum(1)) / dispersion
     weighted = design * (patches.weight / dispersion).sqrt()[..., None]

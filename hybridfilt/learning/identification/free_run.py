@@ -17,6 +17,7 @@ from hybridfilt.learning.identification.records import filled, steps_spanned
 from hybridfilt.learning.identification.rollout import roll_out
 from hybridfilt.models.dynamics.state_space import state_space_in
 from hybridfilt.models.model import Model, model_of
+from hybridfilt.models.traits import angle_mask_of
 
 
 @dataclass(frozen=True, repr=False)
@@ -83,7 +84,7 @@ def simulate(model: nn.Module, tracks: Tracks, *, warm_up: int = 50) -> FreeSimu
         found.append(_simulated(model, given.select(bucket).padded()))
     states, outputs = (torch.cat(parts)[torch.cat(order).argsort()][present] for parts in zip(*found, strict=True))
     measured = tracks.position.to(outputs)
-    errors = wrap((outputs - measured.nan_to_num(0.0)).T, model.sensor._angle_mask).T
+    errors = wrap((outputs - measured.nan_to_num(0.0)).T, angle_mask_of(model.sensor)).T
     errors = errors.masked_fill(~errors.isfinite(), torch.inf)
     unscored = measured.isnan() | warming.to(measured.device)[:, None]
     return FreeSimulation(outputs, states, errors.masked_fill(unscored, torch.nan))

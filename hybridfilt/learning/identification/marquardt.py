@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parameters_to_vector, parametrize
 
 from hybridfilt.core.constraints import freeze
-from hybridfilt.core.part import own_copy
+from hybridfilt.core.part import Part, own_copy
 from hybridfilt.learning.identification.shooting import ErrorScale, Normal, Shooting
 from hybridfilt.learning.sharing import OneProcess
 from hybridfilt.models.model import Model
@@ -166,7 +166,7 @@ def plain_values(model: Model, learned: list[nn.Parameter]) -> tuple[Model, dict
 
 def has_foreign_parametrization(model: Model) -> bool:
     """Whether a tensor is computed from others by torch's own parametrizations, which `plain_values` cannot undo."""
-    return any(parametrize.is_parametrized(part) and not hasattr(part, "_settings") for part in model.modules())
+    return any(parametrize.is_parametrized(part) and not isinstance(part, Part) for part in model.modules())
 
 
 @torch.no_grad()

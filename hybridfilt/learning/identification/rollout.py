@@ -13,7 +13,9 @@ from torch.func import functional_call, jacrev, vmap
 
 from hybridfilt import native
 from hybridfilt.core.errors import InputError
+from hybridfilt.models.dynamics.base import next_state
 from hybridfilt.models.model import Model
+from hybridfilt.models.sensors.gaussian import measure
 
 Inputs = tuple[Tensor, Tensor | None]  # dt (1, time, windows) and control (inputs, time, windows)
 
@@ -25,12 +27,12 @@ def roll_out(model: Model, starts: Tensor, inputs: Inputs) -> tuple[Tensor, Tens
 
 def _step(model: Model, state: Tensor, inputs: Inputs) -> tuple[Tensor, tuple[Tensor, Tensor]]:
     dt, control = inputs[0].T, None if inputs[1] is None else inputs[1].T
-    moved = torch.where(dt > 0, model.dynamics._next(state.T, dt, control), state.T)
+    moved = torch.where(dt > 0, next_state(model.dynamics, state.T, dt, control), state.T)
     return moved.T, (moved.T, _sense(model, moved, control).T)
 
 
 def _sense(model: Model, state: Tensor, control: Tensor | None) -> Tensor:
-    return model.sensor._read(state[..., : model.dynamics.size], control)
+    return measure(model.sensor, state[..., : model.dynamics.size], control)
 
 
 class Sensitivities:
@@ -87,7 +89,7 @@ def _step_with_derivatives(
 
     def one_window(state: Tensor, sensitivity: Tensor, dt: Tensor, control: Tensor | None) -> tuple[Tensor, ...]:
         dt, control = dt[None], None if control is None else control[None]
-        moved, carried = chained(lambda model, x: model.dynamics._next(x, dt, control), state, sensitivity)
+        moved, carried = chained(lambda model, x: next_state(model.dynamics, x, dt, control), state, sensitivity)
         state, sensitivity = torch.where(dt[0] > 0, moved, state), torch.where(dt > 0, carried, sensitivity)
         return state, sensitivity, chained(lambda model, x: _sense(model, x, control), state, sensitivity)[1]
 

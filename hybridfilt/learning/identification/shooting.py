@@ -16,6 +16,7 @@ from hybridfilt.core.layout import places
 from hybridfilt.learning.identification.records import Records
 from hybridfilt.learning.identification.rollout import Inputs, Sensitivities, roll_out
 from hybridfilt.models.model import Model
+from hybridfilt.models.traits import angle_mask_of
 
 LENGTHS = (32, 256, 2048, 16384)  # of windows. In the last, free starts take up next to nothing of the data
 _MOST_GROWTH = 100.0  # of an error in the start, within a window
@@ -108,7 +109,7 @@ class Shooting(nn.Module):
         """``(m, time, windows)``: simulated minus measured, and 0 where nothing was measured."""
         outputs = roll_out(model, (self.starts if starts is None else starts)[:, windows], self._inputs(windows))[1]
         measured = self.measured[..., windows]
-        errors = wrap(outputs - measured.nan_to_num(0.0), model.sensor._angle_mask)
+        errors = wrap(outputs - measured.nan_to_num(0.0), angle_mask_of(model.sensor))
         return errors.nan_to_num(_DIVERGED).clamp(-_DIVERGED, _DIVERGED).masked_fill(measured.isnan(), 0.0)
 
     def scale(self, errors: Tensor) -> ErrorScale:
@@ -126,7 +127,7 @@ class Shooting(nn.Module):
         mean, covariance = model.prior
         floor = 1e-12 * covariance.diagonal() + 1e-20 * (1 + mean.square())
         precision = torch.linalg.inv(covariance + floor.diag()) * self.opens_track[:, None, None]
-        return precision, wrap(starts - mean.unsqueeze(-1), model.dynamics._angle_mask).T
+        return precision, wrap(starts - mean.unsqueeze(-1), angle_mask_of(model.dynamics)).T
 
     def jacobians(
         self, model: Model, values: Mapping[str, Tensor], weights: Tensor, windows: Tensor

@@ -23,6 +23,7 @@ from hybridfilt.learning.tracking.spread import QUANTILE
 from hybridfilt.learning.tracking.tracker import Tracker, rows_within
 from hybridfilt.learning.tuning import root_mean_square
 from hybridfilt.models.model import model_of
+from hybridfilt.models.traits import angle_mask_of
 
 _SAMPLE_ROWS = 12_000
 _FIELDS = ["mean", "std", "forecast", "log_likelihood", "nis", "mode_probabilities", "noise_scale"]
@@ -134,7 +135,7 @@ def score(
     fitted: Tensor | None,
 ) -> Evaluation:
     """`evaluate` on the rows in the mask ``scored``, with rivals if there are rows for them to be ``fitted`` to."""
-    angles = model_of(next(iter(estimators.values()))).sensor._angle_mask
+    angles = angle_mask_of(model_of(next(iter(estimators.values()))).sensor)
     targets = targets_of(tracks, horizon, lead, None if angles is None else angles.cpu().double())
     columns, states = {}, {}
     for name, estimator in estimators.items():

@@ -15,6 +15,7 @@ from hybridfilt.learning.tracking.motion import Motion
 from hybridfilt.learning.tracking.physics import Leading
 from hybridfilt.learning.tracking.pooling import FOLDS, Backtest, rows_of
 from hybridfilt.learning.tracking.tracker import Tracker
+from hybridfilt.models.traits import angle_mask_of
 
 
 def run_backtest(tracker: Tracker, leading: Leading) -> tuple[Backtest, Tensor]:
@@ -22,7 +23,7 @@ def run_backtest(tracker: Tracker, leading: Leading) -> tuple[Backtest, Tensor]:
     tracks, targets = leading.tracks, leading.targets
     with warnings.catch_warnings(action="ignore", category=FilterWarning):
         found = by_rows(tracks, lambda part: _forecasts(tracker, part, leading.horizon))
-    angles, place = tracker.model.sensor._angle_mask, places(tracks.lengths)
+    angles, place = angle_mask_of(tracker.model.sensor), places(tracks.lengths)
     error = wrap((targets.values - found["physical"]).T, angles).T
     motion = Motion(*(found[f"motion.{name}"] for name in Motion._fields)) if "motion.lead" in found else None
     origins = (tracks.lengths - leading.horizon).clamp_min(1).repeat_interleave(tracks.lengths)

@@ -13,7 +13,7 @@ from hybridfilt import native
 from hybridfilt.core.constraints import freeze
 from hybridfilt.core.errors import FilterWarning, InputError, unknown
 from hybridfilt.core.overrides import holds_user_code
-from hybridfilt.core.part import own_copy
+from hybridfilt.core.part import control_width, own_copy
 from hybridfilt.core.settings import check_choice, check_count, check_number
 from hybridfilt.data.tracks import Tracks
 from hybridfilt.filters.base import Filter
@@ -169,7 +169,7 @@ def fit(
 def _reads_inputs(tracker: Tracker) -> bool:
     """A user's own code may read them."""
     moving = [part for part in tracker.modules() if isinstance(part, Dynamics)]
-    declared = any(part._control_width() for part in moving if not isinstance(part, Adjusted))
+    declared = any(control_width(part) for part in moving if not isinstance(part, Adjusted))
     return declared or any(holds_user_code(part) for part in tracker.modules() if isinstance(part, Model))
 
 

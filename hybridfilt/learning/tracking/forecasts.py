@@ -23,6 +23,7 @@ from hybridfilt.learning.tracking.motion import TAPS, Motion
 from hybridfilt.learning.tracking.spread import Level, Spread
 from hybridfilt.models.model import model_of
 from hybridfilt.models.steps import Steps, public_steps
+from hybridfilt.models.traits import angle_mask_of
 
 SETTLING_ROWS = 2  # that only find a track's position and velocity
 
@@ -136,7 +137,7 @@ class Forecasts(Part):
     ) -> ForecastState:
         assert observation.observed is not None
         lead, weights = elapsed / self.lead, state.weights
-        error = wrap(observation.values - found.physical, model_of(filters[0]).sensor._angle_mask)
+        error = wrap(observation.values - found.physical, angle_mask_of(model_of(filters[0]).sensor))
         usable = (
             (observation.observed > 0)
             & error.isfinite()
@@ -157,7 +158,8 @@ class Forecasts(Part):
         """The trail with this row added. Not every state has a velocity, so that comes from a one-step forecast."""
         size, usual = len(observation.values), steps.with_dt((self.lead / self.horizon).view(1, 1), True)
         position = physics.forecast_mean(origin)[:size]
-        stride = (physics._look_ahead(origin, [physics.discretize(usual)])[:size] - position) * self.horizon
+        following = physics.forecast_mean(physics.forecast_step(origin, physics.discretize(usual)))[:size]
+        stride = (following - position) * self.horizon
         assert observation.observed is not None
         newest = Trail(position, (observation.values - position) * observation.observed, stride)
         trail = tree_map(lambda new, old: join([new.unsqueeze(0), old[:-1]], 0), newest, trail)
@@ -217,7 +219,7 @@ def candidates_of(filters: Sequence[Filter], origin_states: Sequence[Any], steps
     sensor, control = model_of(filters[0]).sensor, public_steps(steps)[1]
     states = [part.forecast_mean(own) for part, own in zip(filters, origin_states, strict=True)]
     physical, *learned = (batch_last(sensor(batch_first(state, 1), control), 1) for state in states)
-    return Candidates(states, physical, wrap(learned[0] - physical, sensor._angle_mask) if learned else None)
+    return Candidates(states, physical, wrap(learned[0] - physical, angle_mask_of(sensor)) if learned else None)
 
 
 def _carried(estimator: Filter, origin: Any, step_models: Sequence[Steps]) -> Any:
@@ -231,5 +233,5 @@ def _carried(estimator: Filter, origin: Any, step_models: Sequence[Steps]) -> An
 
 
 def _angles(estimator: Filter) -> Tensor | None:
-    mask = model_of(estimator).dynamics._angle_mask
+    mask = angle_mask_of(model_of(estimator).dynamics)
     return None if mask is None else mask[: len(estimator.names)]

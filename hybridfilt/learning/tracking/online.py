@@ -15,7 +15,7 @@ from hybridfilt.learning import parts
 from hybridfilt.learning.tracking.physics import Leading
 from hybridfilt.learning.tracking.tracker import Tracker
 from hybridfilt.learning.training import assembly
-from hybridfilt.models.dynamics.hybrid import HybridDynamics
+from hybridfilt.models.dynamics.hybrid import HybridDynamics, named_weights
 from hybridfilt.models.dynamics.physics import ConstantVelocity
 from hybridfilt.models.model import Model
 from hybridfilt.models.networks.mlp import MLP
@@ -118,7 +118,7 @@ def learners(model: Model, saved: bool, history: str, pull: float) -> Iterator[t
         variance = torch.tensor(setting.variance, dtype=torch.float64)
         if of_motion and not saved:
             variance = own.network.variances(setting.variance, _FADING, _MLP_SHARE * setting.variance)
-        kind = APBM if sum(map(nn.Parameter.numel, own._learnable())) <= _MOST_DENSE_WEIGHTS else LowRankAPBM
+        kind = APBM if sum(map(nn.Parameter.numel, named_weights(own).values())) <= _MOST_DENSE_WEIGHTS else LowRankAPBM
         learner = kind(
             parts.with_dynamics(model, own),
             history=history,
@@ -127,6 +127,6 @@ def learners(model: Model, saved: bool, history: str, pull: float) -> Iterator[t
             weight_variance=variance,
             weight_noise=variance * setting.drift,
             adaptation=Huber(_OUTLIER_CONFIDENCE),
-            frozen=None if any(weight.requires_grad for weight in own._learnable()) else (),
+            frozen=None if any(weight.requires_grad for weight in named_weights(own).values()) else (),
         )
         yield setting, freeze(learner)

@@ -15,6 +15,7 @@ from hybridfilt.models.model import Model
 from hybridfilt.models.sensors.gaussian import RangeSensor, Sensor
 from hybridfilt.models.sensors.stations import FromStation
 from hybridfilt.models.steps import Steps, public_steps
+from hybridfilt.models.traits import uses_matrices
 
 _ITERATIONS = 6  # of Gauss-Newton
 _PRIOR_INFLATION = 1e4  # of the prior while a start is sought, so that the measurement decides
@@ -94,7 +95,7 @@ def _gauss_newton(model: Model, mean: Tensor, steps: Steps, known: Observation) 
     size, state = len(mean), mean
     sensor = sensor_mapping(model.sensor, steps, size, size)
     covariance = _PRIOR_INFLATION * batch_last(model.prior.covariance[..., :size, :size], 2, 1)
-    for _ in range(1 if model.sensor._uses_matrices() else _ITERATIONS):
+    for _ in range(1 if uses_matrices(model.sensor) else _ITERATIONS):
         expected, jacobian = sensor.linearize(state)
         miss = wrap(known.values - expected, sensor.angles) + linalg.matvec(jacobian, state - mean)
         spread = linalg.sandwich(jacobian, covariance, sensor.noise_at(state)) * linalg.outer(known.observed)

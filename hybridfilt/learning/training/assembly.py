@@ -30,6 +30,7 @@ from hybridfilt.models.networks.motion import AsAcceleration
 from hybridfilt.models.networks.recurrent import GRU, MemoryEncoder, recurrent
 from hybridfilt.models.networks.scaling import AsRate, Standardized
 from hybridfilt.models.sensors.gaussian import PositionSensor, Sensor
+from hybridfilt.models.traits import check_state_size
 
 _SHARE = 0.3
 
@@ -72,7 +73,7 @@ def physical_model(physics: Dynamics, sensor: Sensor | None, levels: Physics, sa
             raise InputError(
                 "With your own sensor the first state cannot be guessed; set prior.mean and prior.variance."
             )
-        sensor._check_state(physics.size)
+        check_state_size(sensor, physics.size)
         vague = _vague_prior(physics, levels, sample.measurements.flatten(0, 1))
         mean, variance = vague.mean if mean is None else mean, vague.covariance if variance is None else variance
     return Model(physics, sensor, (mean, variance))

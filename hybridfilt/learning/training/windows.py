@@ -23,6 +23,7 @@ from hybridfilt.filters.gaussian.filter import GaussianFilter
 from hybridfilt.filters.gaussian.mappings import public_steps
 from hybridfilt.models.model import model_of
 from hybridfilt.models.steps import Steps, lay_out
+from hybridfilt.models.traits import angle_mask_of
 
 CHAIN = 8  # how many windows of a track are run one after another, to renew their starts
 _ORIGINS = 8  # about how many forecasts start within one horizon
@@ -174,7 +175,7 @@ class Windows(nn.Module):
             lambda leaf: leaf.expand(*leaf.shape[:-1], len(needed))[..., origins, :].mT[..., needed], origin_states
         )
         expected = native.scan("forecast", functools.partial(_run_on, estimator), starts, steps, self.horizon)[1]
-        errors = wrap(expected - by_origin(targets).nan_to_num(0.0), model_of(estimator).sensor._angle_mask)
+        errors = wrap(expected - by_origin(targets).nan_to_num(0.0), angle_mask_of(model_of(estimator).sensor))
         return errors.masked_fill(~by_origin(counted), 0.0).square().sum(), counted.sum().to(dt.dtype)
 
 

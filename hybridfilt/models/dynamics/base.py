@@ -56,7 +56,7 @@ class Dynamics(NoisyPart):
             )
         self.lags = check_count(lags, "lags")
         self.state_size = self.size * self.lags
-        self._angle_mask = angle_mask([name in self.angles for name in self.names] * self.lags)
+        self._angle_flags = angle_mask([name in self.angles for name in self.names] * self.lags)
         writes_noise = type(self).covariance is not Dynamics.covariance or is_users(self, "covariance_at")
         if noise is not None or not writes_noise:
             self._declare_noise(noise, self.size)
@@ -87,7 +87,7 @@ class Dynamics(NoisyPart):
         lengths = as_tensor(dt, "dt", state)
         is_column = lengths.ndim == state.ndim > 1 and lengths.shape[-1] == 1
         lengths = lengths if is_column else lengths.unsqueeze(-1)
-        if self._rests() or (isinstance(dt, (int, float)) and dt != 0):
+        if self._rests_at_zero_dt() or (isinstance(dt, (int, float)) and dt != 0):
             return self._advanced(state, lengths, control)
         still, lengths = stand_in(lengths)
         return torch.where(still, state, self._advanced(state, lengths, control))
@@ -148,28 +148,15 @@ class Dynamics(NoisyPart):
 
         They come from autograd, unless a subclass writes this.
         """
-        return value_and_jacobian(lambda point: self._next(point, dt, control), state, self.state_size)
+        return value_and_jacobian(lambda point: next_state(self, point, dt, control), state, self.state_size)
 
     def _discretized(self, noise: Tensor, dt: Tensor) -> Tensor:
         """``Q``, from the matrix that the argument ``noise`` stands for."""
         return noise
 
-    def _next(self, state: Tensor, dt: Tensor, control: Tensor | None) -> Tensor:
-        """``f`` as the library calls it: by whichever of `forward` and `advance` a subclass has written last."""
-        if is_newer(self, "forward", "advance"):
-            return self(state.clone(), dt.squeeze(-1), control)
-        return self._advanced(state, dt, control)
-
     def _advanced(self, state: Tensor, dt: Tensor, control: Tensor | None) -> Tensor:
         first, given = self._quaternion_start(), state.clone() if is_users(self, "advance") else state
         return normalized(self.advance(normalized(given, first), dt, control), first)
-
-    def _linearization(self, state: Tensor, dt: Tensor, control: Tensor | None) -> tuple[Tensor, Tensor]:
-        """`linearize`, unless it was written for another ``f`` than this class has."""
-        outdated = is_newer(self, "advance", "linearize") or is_newer(self, "forward", "linearize")
-        if outdated or (self._quaternion_start() is not None and not is_users(self, "linearize")):
-            return Dynamics.linearize(self, state, dt, control)
-        return self.linearize(state.clone() if is_users(self, "linearize") else state, dt, control)
 
     def _is_overridden(self) -> bool:
         return is_users(self, "advance") or is_users(self, "forward") or is_users(self, "linearize")
@@ -178,7 +165,7 @@ class Dynamics(NoisyPart):
         """Whether ``f`` is just what `AffineDynamics.matrices` says."""
         return False
 
-    def _rests(self) -> bool:
+    def _rests_at_zero_dt(self) -> bool:
         """Whether the formulas themselves leave the state alone when ``dt`` is 0."""
         return False
 
@@ -190,6 +177,21 @@ class Dynamics(NoisyPart):
             if isinstance(part, Dynamics) and (first := part._quaternion_start()) is not None:
                 return self.names.index(part.names[first]) if part.names[first] in self.names else None
         return None
+
+
+def next_state(dynamics: Dynamics, state: Tensor, dt: Tensor, control: Tensor | None) -> Tensor:
+    """``f`` as the library calls it: by whichever of `forward` and `advance` a subclass has written last."""
+    if is_newer(dynamics, "forward", "advance"):
+        return dynamics(state.clone(), dt.squeeze(-1), control)
+    return dynamics._advanced(state, dt, control)
+
+
+def linearized_step(dynamics: Dynamics, state: Tensor, dt: Tensor, control: Tensor | None) -> tuple[Tensor, Tensor]:
+    """``f`` and its Jacobian: `Dynamics.linearize`, unless that was written for another ``f`` than the class has."""
+    outdated = is_newer(dynamics, "advance", "linearize") or is_newer(dynamics, "forward", "linearize")
+    if outdated or (dynamics._quaternion_start() is not None and not is_users(dynamics, "linearize")):
+        return Dynamics.linearize(dynamics, state, dt, control)
+    return dynamics.linearize(state.clone() if is_users(dynamics, "linearize") else state, dt, control)
 
 
 class AffineDynamics(Dynamics):
@@ -339,7 +341,7 @@ class Adjusted(Dynamics):
         return control if control is None or self.inputs is None else control[..., : self.inputs]
 
     def advance(self, state: Tensor, dt: Tensor, control: Tensor | None) -> Tensor:
-        return self.dynamics._next(state, dt, self._own(control))
+        return next_state(self.dynamics, state, dt, self._own(control))
 
     def covariance(self, dt: Tensor, control: Tensor | None) -> Tensor:
         return self.noise[..., None, None] * self.dynamics.covariance(dt, self._own(control))
@@ -347,8 +349,8 @@ class Adjusted(Dynamics):
     def covariance_at(self, state: Tensor, dt: Tensor, control: Tensor | None) -> Tensor:
         return self.noise[..., None, None] * self.dynamics.covariance_at(state, dt, self._own(control))
 
-    def _rests(self) -> bool:
-        return self.dynamics._rests()
+    def _rests_at_zero_dt(self) -> bool:
+        return self.dynamics._rests_at_zero_dt()
 
     def _control_width(self) -> int:
         return 0 if self.inputs is None else ANY_WIDTH
@@ -373,7 +375,7 @@ class Continuous(Dynamics):
 
     _fixed = (*Dynamics._fixed, "dimensions")
 
-    def _rests(self) -> bool:
+    def _rests_at_zero_dt(self) -> bool:
         own_noise = is_users(self, "covariance") or is_users(self, "covariance_at") or self._noise_keywords
         return not (own_noise or self._is_overridden())
 

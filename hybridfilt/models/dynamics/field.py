@@ -7,7 +7,7 @@ from hybridfilt.core import linalg
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.layout import batch_first, batch_last
 from hybridfilt.core.settings import POSITIVE, Values, check_choice
-from hybridfilt.models.dynamics.base import AffineDynamics, Augmented, Continuous, Dynamics
+from hybridfilt.models.dynamics.base import AffineDynamics, Augmented, Continuous, Dynamics, linearized_step, next_state
 from hybridfilt.models.dynamics.physics import DampedMotion, _AxisMotion
 from hybridfilt.models.field import SplineField
 
@@ -79,34 +79,35 @@ class FieldDynamics(Augmented, Continuous):
         self._constant("_pushes", places.flatten(1))
         self._follow(physics)
 
-    def _rests(self) -> bool:
-        return super()._rests() and self.physics._rests()
+    def _rests_at_zero_dt(self) -> bool:
+        return super()._rests_at_zero_dt() and self.physics._rests_at_zero_dt()
 
     def advance(self, state: Tensor, dt: Tensor, control: Tensor | None) -> Tensor:
         force = self.field.gradient(state @ self._reads.T)
-        return self.physics._next(state, dt, control) + (self._gain(dt) * force.unsqueeze(-2)).sum(-1)
+        return next_state(self.physics, state, dt, control) + (force_gain(self, dt) * force.unsqueeze(-2)).sum(-1)
 
     def linearize(self, state: Tensor, dt: Tensor, control: Tensor | None) -> tuple[Tensor, Tensor]:
         field, physics = self.field, self.physics
         rank = max(state.ndim, dt.ndim) - 1
-        point, gain = batch_last(state, 1, rank), batch_last(self._gain(dt), 2, rank)
+        point, gain = batch_last(state, 1, rank), batch_last(force_gain(self, dt), 2, rank)
         if isinstance(physics, AffineDynamics) and physics._uses_matrices():
             matrix, offset = physics.matrices(dt, control)
             jacobian = batch_last(matrix, 2, rank).contiguous()
             value = linalg.matvec(jacobian, point)
             value = value if offset is None else value + batch_last(offset, 1, rank)
         else:
-            value, matrix = physics._linearization(state, dt, control)
+            value, matrix = linearized_step(physics, state, dt, control)
             value, jacobian = batch_last(value, 1, rank), batch_last(matrix, 2, rank)
         reads = batch_last(self._reads, 2, rank)
         table = field._derivatives(linalg.matvec(reads, point), 2)
         jacobian = linalg.matmul(gain, linalg.matmul(field._hessian(table), reads), jacobian)
         return batch_first(value + linalg.matvec(gain, field._gradient(table)), 1), batch_first(jacobian, 2)
 
-    def _gain(self, dt: Tensor) -> Tensor:
-        """The change of state ``(..., n, dimensions)`` for a unit force."""
-        if isinstance(self.physics, (DampedMotion, EulerMotion)):
-            response = self.physics._response(dt)
-        else:
-            response = torch.cat([dt * dt / 2, dt], -1) if self._inertial else dt
-        return (response @ self._pushes).unflatten(-1, (self.state_size, -1))
+
+def force_gain(dynamics: FieldDynamics, dt: Tensor) -> Tensor:
+    """The change of state ``(..., n, dimensions)`` for a unit force."""
+    if isinstance(dynamics.physics, (DampedMotion, EulerMotion)):
+        response = dynamics.physics._response(dt)
+    else:
+        response = torch.cat([dt * dt / 2, dt], -1) if dynamics._inertial else dt
+    return (response @ dynamics._pushes).unflatten(-1, (dynamics.state_size, -1))

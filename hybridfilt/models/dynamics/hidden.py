@@ -7,7 +7,7 @@ from hybridfilt.core.errors import InputError
 from hybridfilt.core.gaussian import block_diagonal
 from hybridfilt.core.layout import join_batch_first
 from hybridfilt.core.settings import Constraint, Setting, Values, as_tensor
-from hybridfilt.models.dynamics.base import Dynamics
+from hybridfilt.models.dynamics.base import Dynamics, next_state
 from hybridfilt.models.dynamics.differential import ODE, follows_derivative
 from hybridfilt.models.functions import Function
 from hybridfilt.models.model import Model
@@ -37,7 +37,7 @@ class WithHiddenStates(Dynamics):
     def advance(self, state: Tensor, dt: Tensor, control: Tensor | None) -> Tensor:
         known, hidden = self._split(state)
         decayed = hidden * (-dt / self.time_constants).exp()
-        return join_batch_first([self.physics._next(known, dt, control), decayed], -1)
+        return join_batch_first([next_state(self.physics, known, dt, control), decayed], -1)
 
     def covariance(self, dt: Tensor, control: Tensor | None) -> Tensor:
         return block_diagonal(self.physics.covariance(dt, control), torch.diag_embed(self.hidden_noise * dt))

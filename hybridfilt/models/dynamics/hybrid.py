@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.models.controls import ANY_WIDTH
-from hybridfilt.models.dynamics.base import Augmented, Dynamics, push
+from hybridfilt.models.dynamics.base import Augmented, Dynamics, next_state, push
 from hybridfilt.models.functions import Function, adopt, call, check_output, keywords_of
 from hybridfilt.models.networks.mlp import run_with_weights
 
@@ -60,12 +60,12 @@ class HybridDynamics(Augmented):
         return push(self._newest(state, dt, control), state)
 
     def _newest(self, state: Tensor, dt: Tensor, control: Tensor | None, weights: Tensor | None = None) -> Tensor:
-        """The next state alone, under the module's `_weights` or under ``weights`` ``(..., W)``."""
+        """The next state alone, under the module's own weights or under ``weights``."""
         gates: Tensor | None = self.gate_values
         if weights is not None:
             gates, weights = (weights[..., :2], weights[..., 2:]) if self.gates else (None, weights)
         change = self._change(state, dt, control, weights)
-        known = self.physics._next(state[..., : self.size], dt, control)
+        known = next_state(self.physics, state[..., : self.size], dt, control)
         return change + known if gates is None else torch.addcmul(gates[..., 1:] * change, gates[..., :1], known)
 
     def _change(self, state: Tensor, dt: Tensor, control: Tensor | None, weights: Tensor | None) -> Tensor:
@@ -94,13 +94,20 @@ class HybridDynamics(Augmented):
     def _control_width(self) -> int:
         return ANY_WIDTH
 
-    def _named_weights(self) -> dict[str, nn.Parameter]:
-        """The gates, if any, and then the network's parameters."""
-        gates = {} if self.gate_values is None else {"gate_values": self.gate_values}
-        return gates | dict(self.network.named_parameters("network"))
 
-    def _learnable(self) -> list[nn.Parameter]:
-        return list(self._named_weights().values())
+def named_weights(hybrid: HybridDynamics) -> dict[str, nn.Parameter]:
+    """The gates, if any, and then the network's parameters."""
+    gates = {} if hybrid.gate_values is None else {"gate_values": hybrid.gate_values}
+    return gates | dict(hybrid.network.named_parameters("network"))
 
-    def _weights(self) -> Tensor:
-        return torch.cat([parameter.flatten() for parameter in self._learnable()])
+
+def flat_weights(hybrid: HybridDynamics) -> Tensor:
+    """`named_weights` in one vector ``(W,)``."""
+    return torch.cat([parameter.flatten() for parameter in named_weights(hybrid).values()])
+
+
+def newest_with_weights(
+    hybrid: HybridDynamics, state: Tensor, dt: Tensor, control: Tensor | None, weights: Tensor
+) -> Tensor:
+    """The next state without its lags, under ``weights`` ``(..., W)`` in the order of `flat_weights`."""
+    return hybrid._newest(state, dt, control, weights)

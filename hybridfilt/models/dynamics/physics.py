@@ -70,8 +70,8 @@ class _AxisMotion(AffineDynamics, Continuous):
     def _discretized(self, noise: Tensor, dt: Tensor) -> Tensor:
         return over_axes(self._spread(dt), noise)
 
-    def _rests(self) -> bool:
-        return super()._rests() and not is_users(self, "matrices")
+    def _rests_at_zero_dt(self) -> bool:
+        return super()._rests_at_zero_dt() and not is_users(self, "matrices")
 
 
 class _Polynomial(_AxisMotion):

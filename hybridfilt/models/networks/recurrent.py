@@ -11,7 +11,7 @@ from hybridfilt.core.gaussian import block_diagonal, full_covariance
 from hybridfilt.core.layout import join_batch_first
 from hybridfilt.core.part import Part
 from hybridfilt.core.settings import POSITIVE, Values, check_count
-from hybridfilt.models.dynamics.base import Dynamics
+from hybridfilt.models.dynamics.base import Dynamics, next_state
 from hybridfilt.models.dynamics.hybrid import HybridDynamics
 from hybridfilt.models.functions import Function, adopt, call, keywords_of
 from hybridfilt.models.model import Model
@@ -72,7 +72,7 @@ class WithMemory(Dynamics):
         self._follow(physics)
 
     def advance(self, state: Tensor, dt: Tensor, control: Tensor | None) -> Tensor:
-        return _beside(self.physics._next(state[..., : -self.memory], dt, control), state[..., -self.memory :])
+        return _beside(next_state(self.physics, state[..., : -self.memory], dt, control), state[..., -self.memory :])
 
     def covariance(self, dt: Tensor, control: Tensor | None) -> Tensor:
         return self._with_own_noise(self.physics.covariance(dt, control))

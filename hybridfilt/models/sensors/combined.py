@@ -10,7 +10,7 @@ from hybridfilt.core.errors import InputError
 from hybridfilt.core.layout import join_batch_first
 from hybridfilt.core.overrides import is_users
 from hybridfilt.models.noisy import NoisyPart
-from hybridfilt.models.sensors.gaussian import Limit, Sensor
+from hybridfilt.models.sensors.gaussian import Limit, Sensor, linearized_measurement, measure
 
 
 class CombinedSensor(Sensor):
@@ -45,7 +45,7 @@ class CombinedSensor(Sensor):
         return found
 
     def forward(self, state: Tensor, control: Tensor | None = None) -> Tensor:
-        return join_batch_first([sensor._read(state, control) for sensor, _ in self._members()], -1)
+        return join_batch_first([measure(sensor, state, control) for sensor, _ in self._members()], -1)
 
     def covariance(self, control: Tensor | None) -> Tensor:
         return self._block_diagonal([sensor.covariance(control) for sensor, _ in self._members()])
@@ -56,7 +56,8 @@ class CombinedSensor(Sensor):
         return self._block_diagonal([sensor.covariance_at(state, control) for sensor, _ in self._members()])
 
     def linearize(self, state: Tensor, control: Tensor | None) -> tuple[Tensor, Tensor]:
-        values, jacobians = zip(*[sensor._linearization(state, control) for sensor, _ in self._members()], strict=True)
+        each = [linearized_measurement(sensor, state, control) for sensor, _ in self._members()]
+        values, jacobians = zip(*each, strict=True)
         return join_batch_first(values, -1), join_batch_first(jacobians, -2)
 
     def _block_diagonal(self, blocks: list[Tensor]) -> Tensor:
@@ -66,14 +67,14 @@ class CombinedSensor(Sensor):
     def _noise_reads_state(self) -> bool:
         return super()._noise_reads_state() or any([sensor._noise_reads_state() for sensor, _ in self._members()])  # noqa: C419
 
-    def _is_linear(self) -> bool:
-        return all([sensor._is_linear() for sensor, _ in self._members()])  # noqa: C419
+    def _is_linear_class(self) -> bool:
+        return all([sensor._is_linear_class() for sensor, _ in self._members()])  # noqa: C419
 
     def _uses_matrices(self) -> bool:
         return super()._uses_matrices() and all([sensor._uses_matrices() for sensor, _ in self._members()])  # noqa: C419
 
-    def _matrices(self, control: Tensor | None) -> tuple[Tensor, Tensor | None]:
-        parts = [sensor._matrices(control) for sensor, _ in self._members()]
+    def _matrix_and_offset(self, control: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        parts = [sensor._matrix_and_offset(control) for sensor, _ in self._members()]
         width = max([matrix.shape[-1] for matrix, _ in parts])
         joined = join_batch_first([nn.functional.pad(matrix, (0, width - matrix.shape[-1])) for matrix, _ in parts], -2)
         if all(offset is None for _, offset in parts):
@@ -81,11 +82,11 @@ class CombinedSensor(Sensor):
         offsets = [matrix.new_zeros(matrix.shape[-2]) if offset is None else offset for matrix, offset in parts]
         return joined, join_batch_first(offsets, -1)
 
-    def _limits(self) -> tuple[Limit, ...]:
+    def _nis_gates(self) -> tuple[Limit, ...]:
         return tuple(
             Limit(own.start + start, own.start + stop, thresholds)
             for sensor, own in self._members()
-            for start, stop, thresholds in sensor._limits()
+            for start, stop, thresholds in sensor._nis_gates()
         )
 
     def _draw(self, state: Tensor, control: Tensor | None, generator: torch.Generator | None) -> Tensor:

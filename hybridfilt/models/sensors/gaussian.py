@@ -61,37 +61,27 @@ class Sensor(NoisyPart):
 
         They come from autograd, unless a subclass writes this.
         """
-        return value_and_jacobian(lambda point: self._read(point, control), state, self.size)
+        return value_and_jacobian(lambda point: measure(self, point, control), state, self.size)
 
-    def _read(self, state: Tensor, control: Tensor | None) -> Tensor:
-        """``h``. A user's `forward` gets a copy of the state, which it may change in place."""
-        return self(state.clone() if is_users(self, "forward") else state, control)
-
-    def _linearization(self, state: Tensor, control: Tensor | None) -> tuple[Tensor, Tensor]:
-        """`linearize`, unless it was written for another ``h`` than this class has."""
-        if is_newer(self, "forward", "linearize"):
-            return Sensor.linearize(self, state, control)
-        return self.linearize(state.clone() if is_users(self, "linearize") else state, control)
-
-    def _is_linear(self) -> bool:
+    def _is_linear_class(self) -> bool:
         """Whether this class, or one that it derives from, is linear."""
         return False
 
     def _uses_matrices(self) -> bool:
-        """Whether ``h`` is just what `_matrices` says."""
-        return self._is_linear() and not (is_users(self, "forward") or is_users(self, "linearize"))
+        """Whether ``h`` is just what `_matrix_and_offset` says."""
+        return self._is_linear_class() and not (is_users(self, "forward") or is_users(self, "linearize"))
 
-    def _matrices(self, control: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    def _matrix_and_offset(self, control: Tensor | None) -> tuple[Tensor, Tensor | None]:
         """``H`` ``(..., m, k)`` for the first ``k`` components of the state, and the offset ``(..., m)`` or None."""
         raise NotImplementedError
 
-    def _limits(self) -> tuple[Limit, ...]:
+    def _nis_gates(self) -> tuple[Limit, ...]:
         return ()
 
     def _draw(self, state: Tensor, control: Tensor | None, generator: torch.Generator | None) -> Tensor:
         """A simulated measurement ``(..., m)`` of each state."""
         noise = draw_noise(self.covariance_at(state, control), tuple(state.shape[:-1]), generator)
-        return self._read(state, control) + noise
+        return measure(self, state, control) + noise
 
     def locate(self, measurement: Tensor, state: Tensor) -> Tensor:
         """``state`` ``(..., n)``, moved to where it gives exactly ``measurement`` ``(..., m)``.
@@ -103,8 +93,24 @@ class Sensor(NoisyPart):
     def _located(self, measurement: Tensor, state: Tensor, control: Tensor | None) -> Tensor:
         return self.locate(measurement, state)
 
+    def _replace_noise(self, noise: Function) -> None:
+        self._forget("noise")
+        self._declare_noise(noise, self.size, ("control",))
+
     def _check_state(self, size: int) -> None:
         """Raise an error if a state of ``size`` components cannot be measured."""
+
+
+def measure(sensor: Sensor, state: Tensor, control: Tensor | None) -> Tensor:
+    """``h`` as the library calls it. A user's `forward` gets a copy of the state, which it may change in place."""
+    return sensor(state.clone() if is_users(sensor, "forward") else state, control)
+
+
+def linearized_measurement(sensor: Sensor, state: Tensor, control: Tensor | None) -> tuple[Tensor, Tensor]:
+    """``h`` and its Jacobian: `Sensor.linearize`, unless that was written for another ``h`` than the class has."""
+    if is_newer(sensor, "forward", "linearize"):
+        return Sensor.linearize(sensor, state, control)
+    return sensor.linearize(state.clone() if is_users(sensor, "linearize") else state, control)
 
 
 class LinearSensor(Sensor):
@@ -144,14 +150,14 @@ class LinearSensor(Sensor):
             self._declare("matrix", matrix, MATRIX, (self.size, None))
 
     def forward(self, state: Tensor, control: Tensor | None = None) -> Tensor:
-        matrix, offset = self._matrices(control)
+        matrix, offset = self._matrix_and_offset(control)
         _check_columns(matrix, state.shape[-1])
         return apply_matrix(matrix, state) if offset is None else apply_matrix(matrix, state) + offset
 
-    def _is_linear(self) -> bool:
+    def _is_linear_class(self) -> bool:
         return True
 
-    def _matrices(self, control: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    def _matrix_and_offset(self, control: Tensor | None) -> tuple[Tensor, Tensor | None]:
         matrix = self.matrix
         if not isinstance(matrix, Tensor):
             matrix = call(matrix, self._keywords, control=control)

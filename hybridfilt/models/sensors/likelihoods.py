@@ -14,7 +14,7 @@ from hybridfilt.core.layout import batch_last
 from hybridfilt.core.settings import POSITIVE, Values
 from hybridfilt.models.functions import Function, adopt, call, check_output, keywords_of
 from hybridfilt.models.noisy import Names, NoisyPart
-from hybridfilt.models.sensors.gaussian import Sensor
+from hybridfilt.models.sensors.gaussian import Sensor, measure
 
 
 class NonGaussianSensor(Sensor):
@@ -115,12 +115,12 @@ class StudentSensor(NonGaussianSensor):
         self._follow(sensor)
 
     def forward(self, state: Tensor, control: Tensor | None = None) -> Tensor:
-        return self.sensor._read(state, control)
+        return measure(self.sensor, state, control)
 
     def log_likelihood(self, measurement: Tensor, state: Tensor, control: Tensor | None = None) -> Tensor:
         residual = batch_last(measurement - self(state, control), 1)
         observed = batch_last(~measurement.isnan(), 1, residual.ndim - 1)
-        residual = wrap(torch.where(observed, residual, 0.0), self._angle_mask)
+        residual = wrap(torch.where(observed, residual, 0.0), self._angle_flags)
         scale = batch_last(self.sensor.covariance_at(state, control), 2, residual.ndim - 1)
         whitening = linalg.whiten(scale * linalg.outer(observed))
         distance = linalg.matvec(whitening.matrix, residual).square().sum(0)

@@ -35,8 +35,8 @@ class FromStation(SensorWrapper):
     def _origin(self, control: Tensor | None, size: int) -> Tensor:
         return torch.nn.functional.pad(self.station(control), (0, size - self.dimensions))
 
-    def _matrices(self, control: Tensor | None) -> tuple[Tensor, Tensor | None]:
-        matrix, offset = self.sensor._matrices(control)
+    def _matrix_and_offset(self, control: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        matrix, offset = self.sensor._matrix_and_offset(control)
         shift = apply_matrix(matrix, self._origin(control, matrix.shape[-1]))
         return matrix, -shift if offset is None else offset - shift
 

@@ -7,7 +7,7 @@ from hybridfilt.core.errors import InputError
 from hybridfilt.core.overrides import is_users
 from hybridfilt.core.statistics import chi_square_quantile
 from hybridfilt.models.noisy import NoisyPart
-from hybridfilt.models.sensors.gaussian import Limit, Sensor
+from hybridfilt.models.sensors.gaussian import Limit, Sensor, linearized_measurement, measure
 
 
 class SensorWrapper(Sensor):
@@ -33,7 +33,7 @@ class SensorWrapper(Sensor):
         return state
 
     def forward(self, state: Tensor, control: Tensor | None = None) -> Tensor:
-        return self.sensor._read(self._inner(state, control), control)
+        return measure(self.sensor, self._inner(state, control), control)
 
     def covariance(self, control: Tensor | None) -> Tensor:
         return self.sensor.covariance(control)
@@ -44,25 +44,25 @@ class SensorWrapper(Sensor):
         return self.sensor.covariance_at(self._inner(state, control), control)
 
     def linearize(self, state: Tensor, control: Tensor | None) -> tuple[Tensor, Tensor]:
-        value, jacobian = self.sensor._linearization(self._inner(state, control), control)
+        value, jacobian = linearized_measurement(self.sensor, self._inner(state, control), control)
         return value, torch.nn.functional.pad(jacobian, (0, state.shape[-1] - jacobian.shape[-1]))
 
-    def _is_linear(self) -> bool:
-        return self.sensor._is_linear()
+    def _is_linear_class(self) -> bool:
+        return self.sensor._is_linear_class()
 
     def _uses_matrices(self) -> bool:
         return super()._uses_matrices() and self.sensor._uses_matrices()
 
-    def _matrices(self, control: Tensor | None) -> tuple[Tensor, Tensor | None]:
-        return self.sensor._matrices(control)
+    def _matrix_and_offset(self, control: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        return self.sensor._matrix_and_offset(control)
 
     def _located(self, measurement: Tensor, state: Tensor, control: Tensor | None) -> Tensor:
         inner = self._inner(state, control)
         shift = self.sensor._located(measurement, inner, control) - inner
         return state + torch.nn.functional.pad(shift, (0, state.shape[-1] - shift.shape[-1]))
 
-    def _limits(self) -> tuple[Limit, ...]:
-        return self.sensor._limits()
+    def _nis_gates(self) -> tuple[Limit, ...]:
+        return self.sensor._nis_gates()
 
     def _check_state(self, size: int) -> None:
         self.sensor._check_state(size)
@@ -85,11 +85,11 @@ class Gated(SensorWrapper):
 
     def __init__(self, sensor: Sensor, confidence: float = 0.999) -> None:
         super().__init__(sensor)
-        if sensor._limits():
+        if sensor._nis_gates():
             raise InputError("this sensor has a gate already; gate either the single sensors or their combination")
         self.confidence = confidence
         self._constant("_thresholds", chi_square_quantile(confidence, torch.arange(self.size + 1).clamp_min(1)))
         self._follow(sensor)
 
-    def _limits(self) -> tuple[Limit, ...]:
+    def _nis_gates(self) -> tuple[Limit, ...]:
         return (Limit(0, self.size, self._thresholds),)

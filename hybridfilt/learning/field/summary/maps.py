@@ -9,6 +9,7 @@ from torch import Tensor
 
 from hybridfilt.data.tracks import AXES
 from hybridfilt.learning.field.results import FieldFit
+from hybridfilt.models.field import basis_at
 
 _DRAWS = 400
 
@@ -72,7 +73,7 @@ def _lattice(lines: list[Tensor]) -> Tensor:
 
 def _drawn_potentials(fit: FieldFit, points: Tensor, generator: torch.Generator) -> Tensor:
     """``(points, draws)``."""
-    covariance, basis = fit.covariance, fit.field._basis(points.T)
+    covariance, basis = fit.covariance, basis_at(fit.field, points.T)
     factor = torch.linalg.cholesky(
         covariance + 1e-9 * covariance.diagonal().max() * torch.eye(len(covariance)).double()
     )
