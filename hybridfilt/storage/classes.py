@@ -18,6 +18,7 @@ PACKAGES = ("hybridfilt.models", "hybridfilt.filters", "hybridfilt.learning", "h
 METHODS = ("advance", "covariance", "covariance_at", "forward")  # the bound methods that a file may use as functions
 
 # What a file means that was written before an argument existed, where that is not the argument's default.
+# The arguments of torch's layers, each of which a layer keeps as an attribute.
 FORMER_DEFAULTS: dict[str, dict[str, Any]] = {"APBM": {"frozen": ()}, "LowRankAPBM": {"frozen": ()}}
 
 _RECURRENT = ("input_size", "hidden_size", "bias")
@@ -42,7 +43,7 @@ _LAYERS: dict[type[nn.Module], tuple[str, ...]] = {
     nn.Softplus: ("beta", "threshold"),
 } | dict.fromkeys((nn.Identity, nn.Mish, nn.ReLU, nn.SELU, nn.SiLU, nn.Sigmoid, nn.Softsign, nn.Tanh), ())
 _TORCH = {f"torch.{layer.__name__}": layer for layer in (*_LAYERS, *_CONTAINERS)}
-_NOT_KEPT = ("generator", "process_noise", "sensor_noise")  # arguments that leave their mark in other attributes
+_NOT_KEPT = ("generator", "process_noise", "sensor_noise")  # a constructor uses these up, and need not keep them
 
 
 @functools.cache
@@ -59,6 +60,7 @@ def classes_in(package: str) -> list[type[nn.Module]]:
 
 
 def class_named(name: str) -> type[nn.Module] | None:
+    """The class that has this name in a file, or None if this release has none."""
     own = (value for package in PACKAGES for value in classes_in(package) if value.__name__ == name)
     return _TORCH.get(name) or next(own, None)
 
@@ -71,6 +73,7 @@ def name_of(kind: type) -> str | None:
 
 
 def argument_names(kind: type[nn.Module]) -> tuple[str, ...]:
+    """The names of the arguments that a file may give a class."""
     if kind in _CONTAINERS:
         return ("modules",)
     if kind in _LAYERS:
@@ -94,6 +97,7 @@ def arguments_of(module: Any) -> dict[str, Any]:
 
 
 def construct(kind: type[nn.Module], arguments: dict[str, Any]) -> nn.Module:
+    """Make a module from what `arguments_of` returned."""
     if kind not in _CONTAINERS:
         return kind(**arguments)
     container = kind()

@@ -21,6 +21,7 @@ Document = dict[str, Any]
 
 
 def write(path: Path, document: Document, tensors: dict[str, Tensor]) -> None:
+    """Write a model file, adding the version and the checksum to its document."""
     document = document | {"version": VERSION}
     header = _canonical(document | {"checksum": _checksum(document, tensors)})
     write_whole(path, safetensors.torch.save(tensors, {_KEY: header}))
@@ -50,7 +51,7 @@ def read(path: Path) -> tuple[Document, dict[str, Tensor]]:
         raise InputError(
             f"cannot read {path}: {error.strerror}; name a model file, such as model.safetensors"
         ) from None
-    header = content[8 : 8 + int.from_bytes(content[:8], "little")]
+    header = content[8 : 8 + int.from_bytes(content[:8], "little")]  # safetensors starts with its header's length
     if not header.startswith(b"{") or f'"{_KEY}"'.encode() not in header:
         raise InputError(f"{path} is not a hybridfilt model, or is damaged; give a file that hybridfilt.save wrote")
     try:
@@ -67,12 +68,14 @@ def read(path: Path) -> tuple[Document, dict[str, Tensor]]:
     return document, tensors
 
 
-def damaged(path: Path, sign: str) -> InputError:
-    return InputError(f"{path} is damaged: {sign}; copy or save it again")
+def damaged(path: Path, evidence: str) -> InputError:
+    """The error for a damaged file."""
+    return InputError(f"{path} is damaged: {evidence}; copy or save it again")
 
 
-def newer(path: Path, sign: str) -> InputError:
-    return InputError(f"{path} {sign}, so a newer hybridfilt wrote it; upgrade hybridfilt")
+def newer(path: Path, evidence: str) -> InputError:
+    """The error for a file from a later release."""
+    return InputError(f"{path} {evidence}, so a newer hybridfilt wrote it; upgrade hybridfilt")
 
 
 def _canonical(value: Any) -> str:

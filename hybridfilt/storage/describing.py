@@ -15,7 +15,7 @@ from hybridfilt.storage import classes
 
 
 def weights_of(module: nn.Module, skipped: Collection[int] = (), prefix: str = "") -> Iterator[tuple[str, Tensor]]:
-    """Each parameter and lasting buffer by its path, but for the tensors and children whose ids are ``skipped``.
+    """Each parameter and persistent buffer by its path, except the tensors and children whose ids are ``skipped``.
 
     A learnable setting appears as its value, so the format does not depend on how constraints are kept.
     """
@@ -35,10 +35,13 @@ class Describer:
         self.parts: list[dict[str, Any]] = []
         self.tensors: dict[str, Tensor] = {}
         self._known: dict[int, dict[str, Any]] = {}
-        self._alive: list[Any] = []  # an id stands for an object only while it lives
+        self._alive: list[Any] = []  # an id may be reused once its object is freed
 
     def describe(self, value: Any, path: str) -> Any:
-        """``value`` as JSON. All but lists and plain values become an object whose keys tell the kind."""
+        """``value`` as JSON. All but lists and plain values become tagged objects, such as ``{"tuple": [...]}``.
+
+        ``path`` is the dotted path from the saved module. It names the value in errors, and in `load`'s ``parts``.
+        """
         if id(value) in self._known:
             return self._known[id(value)]
         if value is None or isinstance(value, bool | str):
@@ -80,17 +83,20 @@ class Describer:
         return description
 
     def _part(self, value: Any, path: str) -> dict[str, Any]:
+        """A module or a function. One that cannot be rebuilt is marked ``supplied``: the user gives it to `load`."""
         if not isinstance(value, nn.Module):
             return {"supplied": getattr(value, "__name__", type(value).__name__), "path": path.lstrip(".")}
         view = plain_view(value)
         self._alive.append(view)
         name = classes.name_of(type(view))
-        if name is None or (name.startswith("torch.") and (type(view) is not type(value) or value._forward_pre_hooks)):
+        is_layer = name is not None and name.startswith("torch.")
+        # A parametrization or a hook, such as weight_norm's, makes a layer more than its arguments say.
+        if name is None or (is_layer and (type(view) is not type(value) or value._forward_pre_hooks)):
             part: dict[str, Any] = {"supplied": type(view).__name__, "path": path.lstrip(".")}
             weights = dict(weights_of(value))
         else:
             arguments = classes.arguments_of(view)
-            part = {"class": name, "arguments": self._arguments(arguments, path, name.startswith("torch."))}
+            part = {"class": name, "arguments": self._arguments(arguments, path, is_layer)}
             weights = dict(weights_of(view, set(_ids(list(arguments.values())))))
         return part | {
             "weights": {key: self.describe(weights[key], f"{path}.{key}") for key in sorted(weights)},

@@ -19,6 +19,8 @@ from hybridfilt.models.model import check_tracks
 from hybridfilt.storage.container import write_whole
 from hybridfilt.storage.files import Location
 
+_EXAMPLE_BATCH = 13  # any size above 1, which torch.export would take for a constant
+
 
 class _Step(nn.Module):
     def __init__(self, dynamics: Dynamics) -> None:
@@ -73,7 +75,7 @@ def _write_graph(dynamics: Dynamics, path: Path, inputs: int) -> None:
     check_tracks(dynamics, 1)
     step = _Step(freeze(own_copy(dynamics))).cpu().eval()
     shapes = {"state": (dynamics.state_size,), "dt": ()} | ({"control": (inputs,)} if inputs else {})
-    example = tuple(reference_tensor(step).new_ones(13, *shape) for shape in shapes.values())
+    example = tuple(reference_tensor(step).new_ones(_EXAMPLE_BATCH, *shape) for shape in shapes.values())
     step(*example)  # a mistake in the arguments gets its own message here, and not the tracer's
     batch = torch.export.Dim("batch")
     program = torch.export.export(step, example, dynamic_shapes=[{0: batch}] * len(example))

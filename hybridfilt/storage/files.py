@@ -56,7 +56,7 @@ def save(
         if not isinstance(module, Filter) or not isinstance(state, State):
             raise InputError("a stream is saved as a filter and the .state of its result: save(filter, path, state)")
         belief = _by_name(state.detach().belief)
-        with _quietly():
+        with _keeping_random_state():  # refuse a state that is another filter's
             _shaped_like(module.initial_belief(state.tracks or 1), belief, whole=True)
         document["state"] = {"tracks": state.tracks, "belief": describer.describe(belief, "state")}
     container.write(Path(path), document | {"parts": describer.parts}, describer.tensors)
@@ -139,15 +139,18 @@ def load_dynamics(path: Location, parts: Parts = None, *, mode: str | None = Non
 
 
 def _dynamics_of(module: Any, state: State | None, track: int = 0) -> Dynamics:
-    if hasattr(module, "learned"):
-        return module.learned(state or State(module.initial_belief(max(track + 1, 1)), max(track + 1, 1)), track)
-    dynamics = getattr(getattr(module, "model", module), "dynamics", module)
+    if hasattr(module, "learned"):  # a filter that learns online, whose weights are in its state
+        tracks = max(track + 1, 1)
+        return module.learned(state or State(module.initial_belief(tracks), tracks), track)
+    model = getattr(module, "model", module)
+    dynamics = getattr(model, "dynamics", module)
     if not isinstance(dynamics, Dynamics):
         raise InputError(f"the file holds a {type(module).__name__}, which is not dynamics; call load for it")
     return dynamics
 
 
 def _member(bank: Any, mode: str | None) -> int:
+    """The index of ``mode`` in a bank; by default that of the member whose dynamics hold the most numbers."""
     if mode in bank.modes:
         return bank.modes.index(mode)
     dynamics = [getattr(member, "model", member).dynamics for member in bank.members]
@@ -159,29 +162,29 @@ def _member(bank: Any, mode: str | None) -> int:
 
 
 @contextlib.contextmanager
-def _quietly() -> Iterator[None]:
-    """Constructors draw first weights. That must not move the caller's random numbers."""
+def _keeping_random_state() -> Iterator[None]:
+    """Constructors draw initial weights, which must not advance the caller's random number generator."""
     with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
         yield
 
 
 @contextlib.contextmanager
 def _opened(path: Location, parts: Parts) -> Iterator[Rebuilder]:
+    """A file to rebuild modules from. An error while doing so is reported as damage to the file."""
     try:
-        with _quietly():
+        with _keeping_random_state():
             yield Rebuilder(Path(path), parts)
     except InputError:
         raise
     except (LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
-        sign = f"it describes no valid module ({type(error).__name__}: {' '.join(str(error).split())[:100]})"
-        raise container.damaged(Path(path), sign) from error
+        evidence = f"it describes no valid module ({type(error).__name__}: {' '.join(str(error).split())[:100]})"
+        raise container.damaged(Path(path), evidence) from error
 
 
 def _state(file: Rebuilder, estimator: Filter) -> State:
     saved = file.document["state"]
-    return State(
-        _shaped_like(estimator.initial_belief(saved["tracks"] or 1), file.value(saved["belief"])), saved["tracks"]
-    )
+    template = estimator.initial_belief(saved["tracks"] or 1)
+    return State(_shaped_like(template, file.value(saved["belief"])), saved["tracks"])
 
 
 def _by_name(tree: Any) -> Any:
@@ -194,7 +197,10 @@ def _by_name(tree: Any) -> Any:
 
 
 def _shaped_like(template: Any, tree: Any, whole: bool = False) -> Any:
-    """The reverse of `_by_name`. Unless ``whole``, a field that an older release lacked starts as in ``template``."""
+    """The reverse of `_by_name`: ``tree`` with the types of ``template``, or an error if their shapes do not match.
+
+    Unless ``whole``, a field that an older release did not save takes its value from ``template``.
+    """
     fields = template._asdict() if hasattr(template, "_asdict") else template
     if isinstance(fields, dict) and isinstance(tree, dict) and tree.keys() <= fields.keys():
         fields = {
@@ -205,7 +211,7 @@ def _shaped_like(template: Any, tree: Any, whole: bool = False) -> Any:
     if isinstance(fields, tuple) and isinstance(tree, tuple) and len(fields) == len(tree):
         return tuple(_shaped_like(part, saved, whole) for part, saved in zip(fields, tree, strict=True))
     if isinstance(template, torch.Tensor) and isinstance(tree, torch.Tensor):
-        fits = template.ndim == tree.ndim and all(1 in pair or pair[0] == pair[1] for pair in _sizes(template, tree))
+        fits = _broadcastable(template, tree)
     else:
         fits = not isinstance(template, dict | tuple) and not isinstance(tree, dict | tuple)
     if not fits:
@@ -213,5 +219,8 @@ def _shaped_like(template: Any, tree: Any, whole: bool = False) -> Any:
     return tree
 
 
-def _sizes(first: torch.Tensor, second: torch.Tensor) -> Iterator[tuple[int, int]]:
-    return zip(first.shape, second.shape, strict=True)
+def _broadcastable(first: torch.Tensor, second: torch.Tensor) -> bool:
+    """Whether two tensors have as many axes, each of equal length or of length 1 in one of them."""
+    if first.ndim != second.ndim:
+        return False
+    return all(one == other or 1 in (one, other) for one, other in zip(first.shape, second.shape, strict=True))

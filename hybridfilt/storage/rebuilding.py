@@ -50,6 +50,7 @@ class Rebuilder:
         return module
 
     def value(self, description: Any) -> Any:
+        """The reverse of `Describer.describe`."""
         match description:
             case list():
                 return [self.value(item) for item in description]
@@ -70,7 +71,7 @@ class Rebuilder:
             case {"part": index}:
                 if index not in self._parts:
                     part = self.document["parts"][index]
-                    self._parts[index] = self._users(part) if "supplied" in part else self._own(part)
+                    self._parts[index] = self._look_up(part) if "supplied" in part else self._construct(part)
                 return self._parts[index]
             case dict():
                 raise container.newer(self.path, f"holds a kind of value ({', '.join(description)}) that is unknown")
@@ -79,13 +80,14 @@ class Rebuilder:
     def _tensor(self, description: dict[str, Any]) -> Tensor:
         tensor = self._stored[description["tensor"]]
         if strides := description.get("strides"):
-            distinct = tensor[tuple(slice(None if stride else 1) for stride in strides)]
+            # An axis of stride 0 was expanded from one element, so only that one is copied.
+            distinct = tensor[tuple(slice(None) if stride else slice(1) for stride in strides)]
             tensor = torch.empty_strided(distinct.shape, strides, dtype=tensor.dtype).copy_(distinct).expand_as(tensor)
         else:
             tensor = tensor.clone()
         return nn.Parameter(tensor, description["learnable"]) if "learnable" in description else tensor
 
-    def _own(self, part: dict[str, Any]) -> nn.Module:
+    def _construct(self, part: dict[str, Any]) -> nn.Module:
         kind = classes.class_named(part["class"])
         if kind is None:
             raise container.newer(self.path, f"holds a {part['class']}, which this release lacks")
@@ -94,18 +96,18 @@ class Rebuilder:
         arguments = {name: self.value(value) for name, value in part["arguments"].items()}
         return classes.construct(kind, classes.FORMER_DEFAULTS.get(part["class"], {}) | arguments)
 
-    def _users(self, part: dict[str, Any]) -> Any:
+    def _look_up(self, part: dict[str, Any]) -> Any:
+        """The module or function that the user supplied for a part."""
         name = self._name(part)
         given = self._supplied.get(part["path"], self._supplied.get(name))
         if given is None and "weights" in part:
             given = copy.deepcopy(self._supplied.get(part["supplied"]))  # one module stands for all of its class
         if given is None:
-            needed = dict.fromkeys(
-                self._shortest_name(other) for other in self.document["parts"] if "supplied" in other
-            )
+            needed = [self._shortest_name(other) for other in self.document["parts"] if "supplied" in other]
+            entries = ", ".join(f"{each!r}: ..." for each in dict.fromkeys(needed))
             raise InputError(
                 f"{self.path} holds your own {part['supplied']}, and a file carries no code; "
-                f"load it with parts={{{', '.join(f'{name!r}: ...' for name in needed)}}}"
+                f"load it with parts={{{entries}}}"
             )
         if not callable(given) or ("weights" in part and not isinstance(given, nn.Module)):
             wanted = f"a module, such as {part['supplied']}(...)" if "weights" in part else "a function"
@@ -120,16 +122,18 @@ class Rebuilder:
         return part["supplied"] if namesakes == 1 and part["supplied"].isidentifier() else part["path"]
 
     def _shortest_name(self, part: dict[str, Any]) -> str:
-        """A tracker's modules of one class are copies of one that the user gave."""
+        """The name to suggest in an error. A tracker's modules of one class are copies of one, so one name serves."""
         is_tracker = self.document["parts"][self.document["root"]["part"]].get("class") == "Tracker"
         return part["supplied"] if is_tracker and "weights" in part else self._name(part)
 
     def _fill(self, module: nn.Module, part: dict[str, Any]) -> None:
+        """Put a part's saved weights into its module."""
         saved, present = part["weights"], dict(weights_of(module))
         if "supplied" in part and (odd := sorted(saved.keys() ^ present.keys())):
             raise self._misfit(part, f"only one of the two has {odd[0]}")
         for key, description in saved.items():
-            (parent, _, name), tensor = key.rpartition("."), self.value(description)
+            parent, _, name = key.rpartition(".")
+            tensor = self.value(description)
             owner = module.get_submodule(parent)
             setting = name in settings_of(owner)
             if not setting and tensor.shape != present[key].shape:
@@ -143,7 +147,9 @@ class Rebuilder:
             else:
                 setattr(owner, name, tensor if "class" in part else tensor.to(present[key].device))
 
-    def _misfit(self, part: dict[str, Any], sign: str) -> InputError:
+    def _misfit(self, part: dict[str, Any], evidence: str) -> InputError:
         if "class" in part:
-            return container.damaged(self.path, f"in its {part['class']}, {sign}")
-        return InputError(f"parts[{self._name(part)!r}] differs from the saved one: {sign}; build it as it was saved")
+            return container.damaged(self.path, f"in its {part['class']}, {evidence}")
+        return InputError(
+            f"parts[{self._name(part)!r}] differs from the saved one: {evidence}; build it as it was saved"
+        )
