@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch.nn.utils import parametrize
 
-from hybridfilt.core.layout import tree_leaves, tree_map
+from hybridfilt.core.layout import tree_leaves
 from hybridfilt.native import internals
 from hybridfilt.native.errors import Unsupported
 from hybridfilt.native.lowering.graph import FUNCTIONS
 from hybridfilt.native.lowering.program import OPERATORS, unroll
-from hybridfilt.native.tracing.contents import Contents
+from hybridfilt.native.tracing.captures import captures_of
 from hybridfilt.native.tracing.trace import StepFunction, Trace
 
 _MOST_OPERATIONS = 400_000
@@ -36,12 +36,12 @@ class CStep:
     @torch.no_grad()
     @parametrize.cached()
     def __init__(self, step: StepFunction, carry: Any, inputs: Any) -> None:
-        contents = Contents((step, tree_map(lambda _: ..., (carry, inputs))))
+        captures = captures_of(step, carry, inputs)
         internals.check_present()
-        trace = Trace(step, carry, inputs, contents, OPERATORS, differentiable=False)
-        if contents.has_user_code:
+        trace = Trace(step, carry, inputs, captures, OPERATORS, differentiable=False)
+        if captures.has_user_code:
             trace.check_for_escapes(inputs)
-        held = enumerate(contents.inputs, len(tree_leaves((carry, inputs))))
+        held = enumerate(captures.inputs, len(tree_leaves((carry, inputs))))
         constants = {index: tensor.detach().double().numpy() for index, tensor in held}
         self._program = unroll(trace.step, _MOST_OPERATIONS, exact=False, constants=constants)
         self.real, self._suffix = ("float", "f") if self._program.graph.real is np.float32 else ("double", "")
@@ -52,12 +52,13 @@ class CStep:
     def statements(self, state: str, sources: Sequence[str], targets: Sequence[str]) -> Iterator[str]:
         """The step, which updates the array ``state`` in place.
 
-        ``sources`` and ``targets`` spell an element of each leaf of the inputs and of the output, as in ``"x[{}]"``.
+        ``sources`` and ``targets`` are format strings, such as ``"x[{}]"``, for an element of each leaf of the inputs
+        and of the output.
         """
         program, graph = self._program, self._program.graph
         starts = np.cumsum([0, *(port.size for port in program.inputs[: program.carried])])
 
-        def spelled(leaves: Sequence[str], index: int, place: int) -> str:
+        def element(leaves: Sequence[str], index: int, place: int) -> str:
             carried = index < program.carried
             return f"{state}[{starts[index] + place}]" if carried else leaves[index - program.carried].format(place)
 
@@ -65,12 +66,12 @@ class CStep:
         for number in graph.live(node for result in results for node in result):
             operation, _, detail = graph.nodes[number]
             if operation == "input":
-                yield f"const {self.real} v{number} = {spelled(sources, *detail)};"
+                yield f"const {self.real} v{number} = {element(sources, *detail)};"
             elif operation != "constant":
                 yield self._definition(number)
         for index, result in enumerate(results):
             for place, node in enumerate(result):
-                yield f"{spelled(targets, index, place)} = {self._name(node)};"
+                yield f"{element(targets, index, place)} = {self._name(node)};"
 
     def _definition(self, number: int) -> str:
         operation, arguments, detail = self._program.graph.nodes[number]

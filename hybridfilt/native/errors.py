@@ -1,4 +1,4 @@
-"""The one way in which a step is turned down."""
+"""The error that sends a loop to the eager path."""
 
 
 class Unsupported(Exception):

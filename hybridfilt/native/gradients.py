@@ -1,4 +1,4 @@
-"""A native loop as one node of autograd's graph. Its backward pass is another native loop, against time."""
+"""A native loop as one node of autograd's graph. Its backward pass is another native loop, in reverse time."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,12 +17,12 @@ Gradients = Sequence[Tensor | None]
 
 
 class NativeLoop(torch.autograd.Function):
+    """Runs a plan's kernel, and keeps the carry of every step for the backward pass."""
+
     @staticmethod
     def forward(ctx: Any, name: str, loop: Loop, plan: Plan, *operands: Tensor) -> tuple[Tensor, ...]:
-        found, has_gradient = (
-            plan.kernels.run(operands, loop.length, loop.tracks, loop.reverse),
-            plan.trace.has_gradient,
-        )
+        found = plan.kernels.run(operands, loop.length, loop.tracks, loop.reverse)
+        has_gradient = plan.trace.has_gradient
         results, carried = found[: len(has_gradient)], found[len(has_gradient) :]
         ctx.name, ctx.loop, ctx.plan = name, loop, plan
         ctx.save_for_backward(*operands, *carried)
@@ -32,7 +32,8 @@ class NativeLoop(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
-        name, needed, saved = f"gradient of the {ctx.name}", ctx.needs_input_grad[3:], ctx.saved_tensors
+        name, saved = f"gradient of the {ctx.name}", ctx.saved_tensors
+        needed = ctx.needs_input_grad[3:]  # the operands follow the name, the loop and the plan
         operands, carried = saved[: len(needed)], saved[len(needed) :]
         try:
             _check_first_order(gradients)
@@ -62,31 +63,35 @@ def _natively(
     gradients: Gradients,
     needed: Sequence[bool],
 ) -> Gradients:
-    """Each track runs by itself. It takes an equal part of the gradient of a shared result, and the gradient of a
-    shared input is the sum over the tracks."""
+    """The gradients of the operands, from the kernel of the backward step.
+
+    Each track runs by itself. So the gradient of a result that the tracks share is divided equally among them, and the
+    gradient of a shared operand is the sum over the tracks.
+    """
     count, tracks = len(carried), loop.tracks
-    real = [index for index in range(count) if operands[index].is_floating_point()]
+    real_carry = [index for index in range(count) if operands[index].is_floating_point()]
     given = tuple(index for index in range(count, len(gradients)) if gradients[index] is not None)
     wanted = [index for index in range(count, len(operands)) if needed[index]]
-    summed = tuple(index for index in wanted if operands[index].shape[1] == 1)
-    each = tuple(index for index in wanted if index not in summed)
+    summed = tuple(index for index in wanted if operands[index].shape[1] == 1)  # these do not change with time
+    per_step = tuple(index for index in wanted if index not in summed)
+    key = (given, summed, per_step)
     with LOCK:
-        if (given, summed, each) not in plan.backward:
-            plan.backward[given, summed, each] = kernels_of(plan.trace.backward(given, summed, each))
+        if key not in plan.backward:
+            plan.backward[key] = kernels_of(plan.trace.backward(given, summed, per_step))
 
     def zeros(index: int) -> Tensor:
         return operands[index].new_zeros(len(operands[index]), 1, 1)
 
-    def part(index: int) -> Tensor:
+    def seed(index: int) -> Tensor:
         gradient = gradients[index]
         if gradient is None:
             return zeros(index)
         return gradient / tracks if gradient.shape[2] < tracks else gradient
 
-    inputs = [*map(part, real), *map(zeros, summed), *carried, *operands[count:], *map(part, given)]
-    results = plan.backward[given, summed, each].run(inputs, loop.length, tracks, not loop.reverse)
+    inputs = [*map(seed, real_carry), *map(zeros, summed), *carried, *operands[count:], *map(seed, given)]
+    results = plan.backward[key].run(inputs, loop.length, tracks, not loop.reverse)
     found: list[Tensor | None] = [None] * len(operands)
-    for index, result in zip((*real, *summed, *each), results, strict=True):
+    for index, result in zip((*real_carry, *summed, *per_step), results, strict=True):
         if needed[index]:
             found[index] = result.expand(-1, -1, tracks).sum_to_size(operands[index].shape)
     return found
@@ -96,15 +101,17 @@ def _eagerly(
     loop: Loop, plan: Plan, operands: Sequence[Tensor], gradients: Gradients, needed: Sequence[bool]
 ) -> Gradients:
     """Run the loop again in torch, and differentiate that."""
-    again = torch.is_grad_enabled()
+    create_graph = torch.is_grad_enabled()
     with torch.enable_grad():
-        own = [operand.view_as(operand) for operand in operands]  # so that no gradient flows from one to another
-        pairs = [
-            (result.expand_as(gradient) if result.shape[2] <= gradient.shape[2] else result.mean(2, True), gradient)
-            for result, gradient in zip(loop.eagerly(plan, own), gradients, strict=True)
-            if gradient is not None and result.requires_grad
-        ]
-        wanted = [operand for operand, needs in zip(own, needed, strict=True) if needs]
-        results, weights = [result for result, _ in pairs], [gradient for _, gradient in pairs]
-        found = iter(torch.autograd.grad(results, wanted, weights, create_graph=again, allow_unused=True))
+        aliases = [operand.view_as(operand) for operand in operands]  # so that no gradient flows from one to another
+        results, seeds = [], []
+        for result, gradient in zip(loop.eagerly(plan, aliases), gradients, strict=True):
+            if gradient is None or not result.requires_grad:
+                continue
+            # The two paths may differ in which results they keep once for all tracks.
+            is_wider = result.shape[2] > gradient.shape[2]
+            results.append(result.mean(2, keepdim=True) if is_wider else result.expand_as(gradient))
+            seeds.append(gradient)
+        wanted = [operand for operand, needs in zip(aliases, needed, strict=True) if needs]
+        found = iter(torch.autograd.grad(results, wanted, seeds, create_graph=create_graph, allow_unused=True))
     return [next(found) if needs else None for needs in needed]

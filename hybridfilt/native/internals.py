@@ -48,7 +48,7 @@ def check_present() -> None:
 
 
 def interference() -> str | None:
-    """What in torch's present state has to see every operator, if anything. A kernel would hide them from it."""
+    """The reason to run eagerly, if a transform or a mode of torch is active that has to see every operator."""
     if torch._C._are_functorch_transforms_active():
         return "it runs under a transform of torch.func"
     if forward_ad._current_level >= 0:
@@ -67,7 +67,7 @@ def storage_id(tensor: Tensor) -> int:
 
 
 def float64_bytes(tensor: Tensor) -> bytes:
-    """The values of ``tensor``, read so that no function mode takes that for a read by the traced function."""
+    """The values of ``tensor`` as bytes. Function modes are off, so that the tracer does not record the read."""
     with torch._C.DisableTorchFunction():
         return tensor.detach().double().numpy().tobytes()
 
@@ -85,7 +85,10 @@ def grad_within_mode(types: Any, arguments: Any, options: Any) -> Any:
         raise Unsupported(f"it takes several gradients at once, which cannot be traced in torch {torch.__version__}")
     outputs, inputs = arguments
     given = options["grad_outputs"]
-    given = [None] * len(outputs) if given is None else [given] if isinstance(given, Tensor) else given
+    if given is None:
+        given = [None] * len(outputs)
+    elif isinstance(given, Tensor):
+        given = [given]
     seeds = tuple(torch.ones_like(item) if seed is None else seed for item, seed in zip(outputs, given, strict=True))
     create = options["create_graph"]
     retain = create if options["retain_graph"] is None else options["retain_graph"]

@@ -10,8 +10,8 @@ from torch import Tensor
 from hybridfilt.native.costs import MOST_UNROLLED, MOST_WORK
 from hybridfilt.native.errors import Unsupported
 from hybridfilt.native.lowering.program import Program, lower, real_of, work_of
-from hybridfilt.native.machine.launch import Kernel, form_of
-from hybridfilt.native.machine.schedule import Form, Schedule
+from hybridfilt.native.machine.launch import Kernel, signature_of
+from hybridfilt.native.machine.schedule import Schedule, Signature
 from hybridfilt.native.tracing.tape import Step
 from hybridfilt.native.tracing.trace import digest
 
@@ -20,8 +20,8 @@ Item = TypeVar("Item")
 LOCK = threading.RLock()  # held while tracing or compiling
 
 
-class Recent(Generic[Item]):
-    """A cache of the items used last."""
+class LruCache(Generic[Item]):
+    """A least-recently-used cache, whose items are made under `LOCK`."""
 
     def __init__(self, size: int) -> None:
         self._size, self._items = size, OrderedDict[Hashable, Item]()
@@ -38,36 +38,36 @@ class Recent(Generic[Item]):
 class Kernels:
     """Runs ``step`` in a loop.
 
-    A kernel leaves out products with zero, which are not zero where the other factor is not finite. It notices such a
-    factor, and the loop is then run again by an exact kernel. So a failed track fails just as it does in torch.
+    The fast kernel folds ``0 · x`` to 0, which is wrong where ``x`` is not finite. Its guard detects such an ``x``, and
+    the loop is then run again by an *exact* kernel, which keeps those products. So a track fails just as in torch.
     """
 
     def __init__(self, step: Step) -> None:
         if sum(map(work_of, step.calls)) > MOST_WORK:
             raise Unsupported("its step is so large that torch's own kernels are as fast")
         self._step, self._real = step, real_of(step)
-        self._programs: dict[bool, Program | str] = {}
-        self._kernels: dict[tuple[Form, bool], Kernel] = {}
+        self._programs: dict[bool, Program | str] = {}  # by exactness; a string says why lowering failed
+        self._kernels: dict[tuple[Signature, bool], Kernel] = {}
 
-    def form(self, inputs: Sequence[Tensor], tracks: int) -> Form:
-        return form_of(inputs, tracks, self._real)
+    def signature(self, inputs: Sequence[Tensor], tracks: int) -> Signature:
+        return signature_of(inputs, tracks, self._real)
 
     def kernel(self, inputs: Sequence[Tensor], tracks: int, exact: bool = False) -> Kernel:
-        form = self.form(inputs, tracks)
+        signature = self.signature(inputs, tracks)
         with LOCK:
-            if (form, exact) not in self._kernels:
+            if (signature, exact) not in self._kernels:
                 program = self._program(exact)
-                usable = form if Schedule(program, form).fits_lanes else form.one_at_a_time()
+                usable = signature if Schedule(program, signature).fits_lanes else signature.one_at_a_time()
                 if (usable, exact) not in self._kernels:
                     self._kernels[usable, exact] = Kernel(program, usable)
-                self._kernels[form, exact] = self._kernels[usable, exact]
-            return self._kernels[form, exact]
+                self._kernels[signature, exact] = self._kernels[usable, exact]
+            return self._kernels[signature, exact]
 
     def run(self, inputs: Sequence[Tensor], length: int, tracks: int, reverse: bool) -> list[Tensor]:
         for exact in (False, True):
             if (results := self.kernel(inputs, tracks, exact)(inputs, length, tracks, reverse)) is not None:
                 return results
-        raise Unsupported("an index is out of range")
+        raise Unsupported("an index is out of range")  # the only guard that an exact kernel has
 
     def _program(self, exact: bool) -> Program:
         if exact not in self._programs:
@@ -80,7 +80,7 @@ class Kernels:
         return program
 
 
-_BY_DIGEST = Recent[Kernels](128)
+_BY_DIGEST = LruCache[Kernels](128)
 
 
 def kernels_of(step: Step) -> Kernels:

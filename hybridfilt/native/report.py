@@ -31,12 +31,13 @@ _NOTES = _Notes()
 
 
 def begin() -> None:
-    """A public call starts."""
+    """Forget the paths of earlier loops. Each public call starts with this."""
     if not torch.compiler.is_compiling():
         _NOTES.reasons = {}
 
 
 def note(loop: str, reason: str | None) -> None:
+    """Record how ``loop`` ran: eagerly for this ``reason``, or natively if that is None."""
     if not torch.compiler.is_compiling():
         _NOTES.reasons[loop] = reason
 

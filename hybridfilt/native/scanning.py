@@ -31,7 +31,7 @@ def scan(
 ) -> tuple[Any, Any]:
     """What `hybridfilt.core.loops.loop` returns, from machine code where that is possible and pays.
 
-    ``step`` must treat each track by itself, and must have no effect but its results.
+    ``step`` must treat each track independently, and must have no side effects.
 
     Args:
         name: of the loop, for `last_loops`.

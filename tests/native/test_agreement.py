@@ -150,6 +150,7 @@ FUNCTIONS = {
     "choices": lambda x: torch.where((x > 0) & ~(x > 1), x, x.maximum(x.flip(-1))) + x.nan_to_num(),
     "activations": lambda x: x.relu() + x.sigmoid() + functional.softplus(x) + functional.silu(x) + functional.elu(x),
     "reductions": lambda x: x.mean(-1, True) + x.norm(dim=-1, keepdim=True) + x.amax(-1, True) + x.cumsum(-1),
+    "empty sums": lambda x: x + x[..., :0, None].expand(-1, -1, 3).sum((-2, -1)).unsqueeze(-1),
     "softmax": lambda x: x.softmax(-1) + x.log_softmax(-1) + x.logsumexp(-1, True) + x.std(-1, keepdim=True),
     "moves": lambda x: x.roll(1, -1) + x[..., [2, 0, 1, 1]] + functional.pad(x[..., :2], (1, 1)),
     "look-ups": lambda x: TABLE[(x.sin() * 20).long()] + x.gather(-1, x.argmax(-1, True)),

@@ -1,7 +1,7 @@
 """Arithmetic on whole arrays: unrolled into single numbers where they are small, and as loops where they are large.
 
-An array is a NumPy array of *references*. A reference is a node's number, or a cell of a buffer. Moving data only
-moves references, and so costs nothing when the step runs.
+An array is a NumPy array of *references*. A reference is a node's number, or a cell of a buffer. Slicing, transposing
+and joining only rearrange references, and so cost nothing when the step runs.
 """
 
 import math
@@ -18,7 +18,7 @@ from hybridfilt.native.lowering.graph import FUNCTIONS, Graph, Node
 Array = NDArray[np.int64]
 
 _CELL = 2**32  # cell ``i`` of buffer ``b`` has the reference ``b * _CELL + i``
-_MOST_OPERANDS = 6  # of a loop that takes over the work of earlier ones
+_MOST_OPERANDS = 6  # of a loop into which earlier ones are fused
 
 
 class TooLarge(Unsupported):
@@ -26,7 +26,10 @@ class TooLarge(Unsupported):
 
 
 class Strided(NamedTuple):
-    """An array that lies evenly spaced in a buffer. With no ``offset``, ``node`` is one number for all elements."""
+    """An array that lies evenly spaced in the buffer ``node``.
+
+    If ``offset`` is None, ``node`` is a single number that is broadcast to all elements.
+    """
 
     node: int
     offset: int | None
@@ -34,7 +37,7 @@ class Strided(NamedTuple):
 
 
 class Body(NamedTuple):
-    """A formula as a graph of its own, in which an ``operand`` node reads the operand that its detail numbers."""
+    """A loop's body: a formula as a graph of its own. An ``operand`` node's detail is the index of its operand."""
 
     nodes: tuple[tuple[int, Node], ...]  # by number; the last is the result
 
@@ -59,14 +62,17 @@ class Body(NamedTuple):
         return Number(graph, values[number])
 
 
-class Loop(NamedTuple):
-    """Fills a buffer of ``shape`` with ``body``. With ``combine``, the operands have one more axis, which it folds."""
+class LoopNest(NamedTuple):
+    """Nested loops that fill a buffer of ``shape`` with the values of ``body``.
+
+    In a reduction, the operands have one more axis of length ``terms``, along which ``combine`` joins those values.
+    """
 
     shape: tuple[int, ...]
-    operands: tuple[tuple[int, Strided], ...]  # by the number that the body reads
+    operands: tuple[tuple[int, Strided], ...]  # each with the index by which the body reads it
     body: Body
     combine: Body | None = None
-    folded: int = 1
+    terms: int = 1
 
 
 class Arrays:
@@ -77,9 +83,11 @@ class Arrays:
 
     def __init__(self, graph: Graph, carried: int, largest: float, most_nodes: float = math.inf) -> None:
         self.graph, self.largest, self._carried, self._most_nodes = graph, largest, carried, most_nodes
-        self._cheap: dict[int, tuple[Body, list[Array]]] = {}  # loops worth repeating, and their operands by cell
+        # The loops that are cheap enough to fuse into their users: each one's body, and its operands for each cell.
+        self._fusible: dict[int, tuple[Body, list[Array]]] = {}
 
     def constant(self, values: NDArray | float) -> Array:
+        """References to constants with these values."""
         distinct, places = np.unique(values, return_inverse=True)
         return np.array([self.graph.constant(value) for value in distinct.tolist()], np.int64)[places]
 
@@ -90,6 +98,7 @@ class Arrays:
         return None if None in found else np.array(found, np.float64)[places]
 
     def cells(self, buffer: int) -> Array:
+        """References to all cells of a buffer."""
         return buffer * _CELL + np.arange(self.graph.sizes[buffer], dtype=np.int64)
 
     def numbers(self, array: Array) -> list[int]:
@@ -107,14 +116,16 @@ class Arrays:
         last = body.nodes[-1][1]
         if last.operation == "operand":
             return arrays[last.detail]
-        if last.operation == "constant" or not arrays[0].size:
-            return np.full(shape, self.graph.constant(last.detail or 0.0) if arrays[0].size else 0, np.int64)
+        if not arrays[0].size:
+            return np.zeros(shape, np.int64)
+        if last.operation == "constant":
+            return np.full(shape, self.graph.constant(last.detail), np.int64)
         if arrays[0].size > self.largest:
             arrays = _without_repeats(arrays)  # what is the same along an axis is computed once
         small = arrays[0].size <= self.largest
         return np.broadcast_to(self._unrolled(body, arrays) if small else self._looped(formula, arrays), shape)
 
-    def fold(self, combine: Formula, formula: Formula, *operands: Array) -> Array:
+    def reduce(self, combine: Formula, formula: Formula, *operands: Array) -> Array:
         """`map`, and then ``combine`` along the last axis, which must not be empty."""
         arrays = self._broadcast(operands)
         if arrays[0].size > self.largest and arrays[0].shape[-1] > 1:
@@ -136,29 +147,36 @@ class Arrays:
         return found
 
     def buffer(self, array: Array) -> int:
-        """A buffer that starts with the elements of ``array``, in their order."""
+        """A buffer that starts with the elements of ``array``, in their order.
+
+        Its constants go into a table and its single numbers are packed. One gather then joins these with its cells.
+        """
         graph, flat = self.graph, array.ravel().copy()
-        if flat[0] >= _CELL and np.array_equal(flat, flat[0] // _CELL * _CELL + np.arange(len(flat))):
-            return int(flat[0] // _CELL)
-        loose = np.flatnonzero(flat < _CELL)
-        distinct, places = np.unique(flat[loose], return_inverse=True)
+        source = int(flat[0] // _CELL)
+        if flat[0] >= _CELL and np.array_equal(flat, source * _CELL + np.arange(len(flat))):
+            return source
+        scalars = np.flatnonzero(flat < _CELL)
+        distinct, places = np.unique(flat[scalars], return_inverse=True)
         is_constant = np.array([number in graph.constants for number in distinct.tolist()], bool)[places]
-        if len(loose) == len(flat) and len(flat) <= 2 * len(distinct) and not is_constant.all():
+        constants, variables = scalars[is_constant], scalars[~is_constant]
+        has_few_repeats = len(flat) <= 2 * len(distinct)
+        if len(scalars) == len(flat) and has_few_repeats and len(variables):
             return self._packed(flat.tolist())
-        if is_constant.any():
-            table = np.zeros(len(flat))
-            table[loose[is_constant]] = self.values(flat[loose[is_constant]])
-            buffer = graph.buffer(len(flat), "table", (), table.tobytes())
-            if is_constant.sum() == len(flat):
-                return buffer
-            flat[loose[is_constant]] = self.cells(buffer)[loose[is_constant]]
-        if not is_constant.all():
-            distinct, places = np.unique(flat[loose[~is_constant]], return_inverse=True)
-            flat[loose[~is_constant]] = self.cells(self._packed(distinct.tolist()))[places]
+        if len(constants):
+            values = np.zeros(len(flat))
+            values[constants] = self.values(flat[constants])
+            table = graph.buffer(len(flat), "table", (), values.tobytes())
+            if len(constants) == len(flat):
+                return table
+            flat[constants] = self.cells(table)[constants]
+        if len(variables):
+            distinct, places = np.unique(flat[variables], return_inverse=True)
+            flat[variables] = self.cells(self._packed(distinct.tolist()))[places]
         sources, which = np.unique(flat // _CELL, return_inverse=True)
         return graph.buffer(len(flat), "gather", sources.tolist(), np.stack([which, flat % _CELL]).tobytes())
 
     def _packed(self, numbers: list[int]) -> int:
+        """A buffer of these nodes. If they are the elements of one input in order, a loop reads them directly."""
         first = self.graph.nodes[numbers[0]]
         if first.operation == "input" and first.detail[0] >= self._carried:
             index = first.detail[0]
@@ -192,28 +210,30 @@ class Arrays:
 
     def _looped(self, formula: Formula, arrays: list[Array], combine: Formula | None = None) -> Array:
         formula, arrays = self._fused(formula, arrays)
-        body, folding = self._body(formula, arrays), combine is not None
+        body, reduces = self._body(formula, arrays), combine is not None
         used = [node.detail for _, node in body.nodes if node.operation == "operand"]
         operands = [self.strided(arrays[index]) for index in used]
-        shape = arrays[0].shape[:-1] if folding else arrays[0].shape
+        shape = arrays[0].shape[:-1] if reduces else arrays[0].shape
         order = _loop_order(shape, operands)
-        sizes, axes = _merged(shape, order, operands)
-        axes += [len(shape)] if folding else []
+        sizes, axes = _collapsed(shape, order, operands)
+        if reduces:
+            axes.append(len(shape))
         operands = [item._replace(strides=tuple(item.strides[axis] for axis in axes)) for item in operands]
-        loop = Loop(sizes, tuple(zip(used, operands, strict=True)), body)
+        loop = LoopNest(sizes, tuple(zip(used, operands, strict=True)), body)
         if combine is not None:
-            loop = loop._replace(combine=Body.of(combine, [None, None], self.graph.real), folded=arrays[0].shape[-1])
+            loop = loop._replace(combine=Body.of(combine, [None, None], self.graph.real), terms=arrays[0].shape[-1])
         buffer = self.graph.buffer(math.prod(shape), "loop", (item.node for item in operands), loop)
-        if not folding and not any(node.operation in (*FUNCTIONS, "div", "sqrt") for _, node in body.nodes):
-            self._cheap[buffer] = (body, [array.transpose(order).flatten() for array in arrays])
+        is_costly = any(node.operation in (*FUNCTIONS, "div", "sqrt") for _, node in body.nodes)
+        if not reduces and not is_costly:
+            self._fusible[buffer] = (body, [array.transpose(order).flatten() for array in arrays])
         return self.cells(buffer).reshape([shape[axis] for axis in order]).transpose(np.argsort(order).astype(int))
 
     def _fused(self, formula: Formula, arrays: list[Array]) -> tuple[Formula, list[Array]]:
-        """Compute an operand again in place of reading it, if that is cheap: often its own loop is then not needed."""
+        """Loop fusion: recompute a cheap operand in place of reading it. Its own loop then often becomes dead code."""
         for index, array in enumerate(arrays):
             buffer = int(array.flat[0] // _CELL)
-            if buffer in self._cheap and (array // _CELL == buffer).all():
-                body, by_cell = self._cheap[buffer]
+            if buffer in self._fusible and (array // _CELL == buffer).all():
+                body, by_cell = self._fusible[buffer]
                 inner = [operand[array % _CELL] for operand in by_cell]
                 few = len(arrays) + len(inner) - 1 <= _MOST_OPERANDS
                 repeated = _without_repeats([array])[0].size < array.size
@@ -229,6 +249,7 @@ def _composed(outer: Formula, index: int, inner: Body, count: int) -> Formula:
 
 
 def _evenly_spaced(array: Array) -> Strided | None:
+    """``array`` as strides in one buffer, or None if it does not lie so."""
     first = int(array.flat[0])
     if first < _CELL:
         return Strided(first, None, (0,) * array.ndim) if (array == first).all() else None
@@ -237,7 +258,8 @@ def _evenly_spaced(array: Array) -> Strided | None:
     )
     grids: Sequence[Array] = np.indices(array.shape, sparse=True)
     expected = first + sum(places * stride for places, stride in zip(grids, strides, strict=True))
-    if max(map(abs, strides), default=0) >= _CELL // 2 or not np.array_equal(array, expected):
+    spans_buffers = max(map(abs, strides), default=0) >= _CELL // 2
+    if spans_buffers or not np.array_equal(array, expected):
         return None
     return Strided(first // _CELL, first % _CELL, strides)
 
@@ -262,6 +284,7 @@ def _loop_order(shape: tuple[int, ...], operands: Sequence[Strided]) -> list[int
     """The axes from the outermost loop in. The innermost runs in the vector lanes, so it should be long and dense."""
 
     def cost(axis: int) -> float:
+        """About the loads for each element with this axis innermost, for vectors of 8 lanes."""
         scattered = sum(operand.strides[axis] not in (0, 1) for operand in operands)
         return (1 + scattered) / min(shape[axis], 8) if shape[axis] > 1 else math.inf
 
@@ -270,7 +293,7 @@ def _loop_order(shape: tuple[int, ...], operands: Sequence[Strided]) -> list[int
     dense = [operand.strides for operand in operands if _is_dense(shape, operand.strides)]
     if dense:  # an operand that fills a block of memory may let all loops become one
         order = sorted(range(len(shape)), key=lambda axis: -dense[0][axis] if shape[axis] > 1 else -math.inf)
-        if len(_merged(shape, order, operands)[0]) == 1:
+        if len(_collapsed(shape, order, operands)[0]) == 1:
             return order
     last = min(reversed(range(len(shape))), key=cost)
     return [*(axis for axis in range(len(shape)) if axis != last), last]
@@ -280,8 +303,10 @@ def _is_dense(shape: tuple[int, ...], strides: tuple[int, ...]) -> bool:
     return 1 + sum((size - 1) * stride for size, stride in zip(shape, strides, strict=False)) == math.prod(shape)
 
 
-def _merged(shape: tuple[int, ...], order: list[int], operands: Sequence[Strided]) -> tuple[tuple[int, ...], list[int]]:
-    """The loops' lengths, with neighbours joined where every operand allows, and the axis of each loop."""
+def _collapsed(
+    shape: tuple[int, ...], order: list[int], operands: Sequence[Strided]
+) -> tuple[tuple[int, ...], list[int]]:
+    """Collapse neighbouring loops into one where every operand allows. Returns each loop's length, and its axis."""
     sizes: list[int] = []
     axes: list[int] = []
     for axis in (axis for axis in order if shape[axis] > 1):

@@ -1,7 +1,26 @@
-"""A step as a graph of operations on single numbers, in which constants fold and equal terms are shared.
+"""The intermediate representation: a graph of operations on single numbers.
 
-Every value is a real number: a truth value is 0 or 1, and an index is a whole number. A node may also be a *buffer*,
-a run of numbers in memory that one loop or one LAPACK call fills; see arrays.py.
+Constants are folded and common subexpressions are shared as the graph is built. Every value is a real number: a truth
+value is 0 or 1, and an index is a whole number. A node may also be a *buffer*, an array in the kernel's scratch memory.
+
+Besides arithmetic, comparisons, logic and the C library's functions, these operations give a number:
+
+    constant   its detail
+    input      an element of an input; its detail is (input, element)
+    where      its second argument if its first is true, else its third
+    single     its argument, rounded to float32
+    cell       the element of a buffer at the index in its detail
+    pick       the element of a buffer at the index in its second argument
+
+These give a buffer:
+
+    table      constants; its detail is their bytes in float64
+    read       a whole input; its detail is (input, size)
+    pack       its arguments, which are single numbers
+    gather     elements of other buffers; its detail lists the source and the index of each
+    scatter    a copy of a buffer, with numbers added at computed indices
+    loop       the values of a formula; its detail is an `arrays.LoopNest`
+    gemm, trsm, potrf, syev    the result of that routine of BLAS or LAPACK
 """
 
 import math
@@ -20,7 +39,7 @@ _ARITHMETIC = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.
 _ARITHMETIC |= {name: getattr(np, name) for name in ("fabs", "sqrt", "floor", "trunc", "rint")}
 _FOLDS: dict[str, Any] = {**FUNCTIONS, **COMPARISONS, **LOGIC, **_ARITHMETIC, "single": np.float32}
 _COMMUTATIVE = {"add", "mul", "eq", "ne", "and", "or"}
-_LONGEST_POWER = 16  # a whole exponent up to this becomes products
+_LONGEST_POWER = 16  # a power with a whole exponent up to this is computed by repeated squaring
 
 ZERO, ONE = 0, 1  # the first two nodes of every graph
 
@@ -55,6 +74,7 @@ class Graph:
         self.constant(1.0)
 
     def node(self, operation: str, arguments: tuple[int, ...] = (), detail: Any = None) -> int:
+        """The number of this node, which is added unless an equal one exists."""
         key = (operation, arguments, detail)
         number = self._numbers.get(key)
         if number is None:
@@ -69,12 +89,12 @@ class Graph:
 
     def constant(self, value: float) -> int:
         value = float(self.real(value)) + 0.0  # the sum turns -0 into 0
-        number = self.node("constant", (), value if value == value else math.nan)
+        number = self.node("constant", (), math.nan if math.isnan(value) else value)  # one NaN object, as a dict's key
         self.constants[number] = value
         return number
 
     def apply(self, operation: str, *arguments: int) -> int:
-        """The node for ``operation``, which may be one that exists."""
+        """The node for ``operation``, after constant folding and algebraic simplification."""
         constants = self.constants
         if operation == "where":
             return self._where(*arguments)
@@ -98,32 +118,40 @@ class Graph:
         return operation in COMPARISONS or operation in LOGIC
 
     def _simplified(self, operation: str, first: int, second: int = ZERO) -> int | None:
-        """A cheaper equal of the operation, if there is one. A commutative one has its constant first."""
-        value, other = self.constants.get(first), self.constants.get(second)
-        if operation == "mul" and value is not None:
+        """A cheaper node with the same value, if there is one. A commutative operation has its constant first."""
+        left, right = self.constants.get(first), self.constants.get(second)
+        if operation == "mul" and left is not None:
             if first == ZERO and not self.exact:
                 self.assumed_finite.add(second)
                 return ZERO
-            return second if first == ONE else self.apply("neg", second) if value == -1 else None
-        if operation == "add":
+            if first == ONE:
+                return second
+            if left == -1:
+                return self.apply("neg", second)
+        elif operation == "add":
             if first == ZERO:
                 return second
             for kept, negated in ((first, second), (second, first)):
                 if self.nodes[negated].operation == "neg":
                     return self.apply("sub", kept, *self.nodes[negated].arguments)
         elif operation == "sub":
-            return first if second == ZERO else self.apply("neg", second) if first == ZERO else None
+            if second == ZERO:
+                return first
+            if first == ZERO:
+                return self.apply("neg", second)
         elif operation == "neg" and self.nodes[first].operation == "neg":
             return self.nodes[first].arguments[0]
-        elif operation == "div" and other is not None and (math.isinf(other) or abs(math.frexp(other)[0]) == 0.5):
-            return None if math.isinf(other) and self.exact else self.apply("mul", self.constant(1 / other), first)
-        elif operation == "pow" and other is not None:
-            return self._power(first, other)
+        elif operation == "div" and right is not None:
+            is_power_of_two = abs(math.frexp(right)[0]) == 0.5  # so its reciprocal is exact
+            if is_power_of_two or (math.isinf(right) and not self.exact):
+                return self.apply("mul", self.constant(1 / right), first)
+        elif operation == "pow" and right is not None:
+            return self._power(first, right)
         elif operation == "ne" and first == ZERO and self.is_truth(second):
             return second
-        elif operation in ("and", "or") and value is not None:
-            decides = bool(value) == (operation == "or")
-            return self.constant(bool(value)) if decides else self.apply("ne", ZERO, second)
+        elif operation in ("and", "or") and left is not None:
+            short_circuits = bool(left) == (operation == "or")
+            return self.constant(bool(left)) if short_circuits else self.apply("ne", ZERO, second)
         return None
 
     def _where(self, condition: int, chosen: int, otherwise: int) -> int:
@@ -134,8 +162,12 @@ class Graph:
     def _power(self, base: int, exponent: float) -> int | None:
         if exponent < 0 and (positive := self._power(base, -exponent)) is not None:
             return self.apply("div", ONE, positive)
-        if exponent in (0, 0.5, 1):
-            return ONE if exponent == 0 else base if exponent == 1 else self.apply("sqrt", base)
+        if exponent == 0:
+            return ONE
+        if exponent == 0.5:
+            return self.apply("sqrt", base)
+        if exponent == 1:
+            return base
         if exponent not in range(_LONGEST_POWER + 1):
             return None
         half = self.apply("pow", base, self.constant(exponent // 2))
@@ -144,4 +176,5 @@ class Graph:
 
 
 def _out_of_order(arguments: tuple[int, ...], constants: dict[int, float]) -> bool:
+    """Commutative operations sort their arguments, so that ``a + b`` and ``b + a`` are one node."""
     return arguments[0] not in constants and arguments[0] > arguments[1]

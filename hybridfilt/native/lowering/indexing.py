@@ -18,7 +18,10 @@ Indices = Sequence[Array | None]
 
 
 class Places(NamedTuple):
-    """Where indices point in a flattened array: at ``fixed``, plus ``step`` times a ``choice`` among ``choices``."""
+    """Where indices point in a flattened array: at ``fixed + step * choice``.
+
+    ``fixed`` is known when compiling. ``choice``, if any, is computed by the step, and lies in ``range(choices)``.
+    """
 
     fixed: Array
     choice: Array | None = None
@@ -45,11 +48,12 @@ def selected(arrays: Arrays, shape: tuple[int, ...], indices: Indices) -> Places
         constant = iter(values)
         key = tuple(slice(None) if index is None else np.asarray(next(constant), np.int64) for index in indices)
         return Places(np.asarray(places[key]))
-    if given[-1] - given[0] >= len(given):
+    if given[-1] - given[0] + 1 > len(given):
         raise Unsupported("it indexes axes that are not neighbours by computed indices")
     choice: Array | float = 0
     for axis, index in zip(given, tensors, strict=True):
-        index = _checked(arrays, arrays.map(lambda i, size: where(i < 0, i + size, i), index, shape[axis]), shape[axis])
+        from_start = arrays.map(lambda i, size: where(i < 0, i + size, i), index, shape[axis])
+        index = _checked(arrays, from_start, shape[axis])
         choice = arrays.map(lambda before, size, i: before * size + i, choice, shape[axis], index)
     assert isinstance(choice, np.ndarray)
     before, after = shape[: given[0]], shape[given[-1] + 1 :]
@@ -66,13 +70,14 @@ def _places(arrays: Arrays, starts: Array, index: Array, step: int, choices: int
 
 
 def _checked(arrays: Arrays, index: Array, size: int) -> Array:
-    """``index``, kept in range. One that was not raises the alarm, after which torch reports it."""
+    """``index``, or 0 where it is out of range. That fails the guard, and the eager run then reports the index."""
     inside = arrays.map(lambda i: (i >= 0) & (i < size), index)
     arrays.graph.assumed_finite.update(arrays.numbers(arrays.map(where, inside, 0, math.nan)))
     return arrays.map(where, inside, index, 0)
 
 
 def read(arrays: Arrays, source: Array, places: Places) -> Array:
+    """The elements of ``source`` at ``places``."""
     flat = source.ravel()
     if places.choice is None:
         return np.asarray(flat[places.fixed])
@@ -106,6 +111,7 @@ def add(arrays: Arrays, target: Array, places: Places, values: Array) -> Array:
 
 
 def write(target: Array, places: Places, values: Array) -> Array:
+    """``target`` with ``values`` at ``places``, which must be constants."""
     if places.choice is not None:
         raise Unsupported("it writes at computed indices")
     flat = target.ravel().copy()
@@ -114,6 +120,7 @@ def write(target: Array, places: Places, values: Array) -> Array:
 
 
 def _computed(arrays: Arrays, places: Places) -> list[int]:
+    """A node for each of the flat indices."""
     assert places.choice is not None
     if places.fixed.size > _MOST_PICKS:
         raise Unsupported(f"it looks up more than {_MOST_PICKS} computed indices for each track")

@@ -12,13 +12,14 @@ from hybridfilt.native.lowering.arrays import Array, Arrays
 from hybridfilt.native.lowering.formulas import is_nan, sqrt, unequal, where
 from hybridfilt.native.lowering.graph import ONE, ZERO
 
-_LEAST_PRODUCTS, _LEAST_SIDE = 4096, 8  # a smaller product is faster as a plain loop
-_LARGEST_UNROLLED = 6  # among loops, a larger matrix is factored by LAPACK
+# A product with fewer multiplications, rows, columns or terms in each sum is faster as a plain loop than in BLAS.
+_LEAST_PRODUCTS, _LEAST_SIDE, _LEAST_INNER = 4096, 8, 4
+_LARGEST_UNROLLED = 6  # in a step that has loops, a larger matrix is factored by LAPACK
 _MOST_CALLS = 64  # for one batch of matrices
 
 
-class Factor(NamedTuple):
-    """A matrix in a buffer, as BLAS takes it."""
+class BlasLayout(NamedTuple):
+    """How a matrix lies in its buffer, in the terms of BLAS: ``leading`` is its leading dimension."""
 
     offset: int
     transposed: bool
@@ -30,28 +31,29 @@ def product(arrays: Arrays, left: Array, right: Array) -> Array:
     if not inner:
         return np.zeros((*left.shape[:-1], columns), np.int64)
     large = rows * inner * columns >= max(_LEAST_PRODUCTS, arrays.largest) and min(rows, columns) >= _LEAST_SIDE
-    if large and inner >= _LEAST_SIDE // 2 and left[..., 0, 0].size <= _MOST_CALLS:
+    if large and inner >= _LEAST_INNER and left[..., 0, 0].size <= _MOST_CALLS:
         return _each(functools.partial(_blas_product, arrays), left, right)[0]
-    return arrays.fold(operator.add, operator.mul, left[..., :, None, :], right.swapaxes(-1, -2)[..., None, :, :])
+    return arrays.reduce(operator.add, operator.mul, left[..., :, None, :], right.swapaxes(-1, -2)[..., None, :, :])
 
 
 def _blas_product(arrays: Arrays, left: Array, right: Array) -> tuple[Array]:
     """BLAS stores by columns, so it is asked for the transposed product."""
     (rows, inner), columns = left.shape, right.shape[1]
-    (first, first_form), (second, second_form) = _factor(arrays, right.T), _factor(arrays, left.T)
-    buffer = arrays.graph.buffer(
-        rows * columns, "gemm", (first, second), (columns, rows, inner, first_form, second_form)
-    )
+    first, first_layout = _for_blas(arrays, right.T)
+    second, second_layout = _for_blas(arrays, left.T)
+    detail = (columns, rows, inner, first_layout, second_layout)
+    buffer = arrays.graph.buffer(rows * columns, "gemm", (first, second), detail)
     return (arrays.cells(buffer).reshape(rows, columns),)
 
 
-def _factor(arrays: Arrays, matrix: Array) -> tuple[int, Factor]:
+def _for_blas(arrays: Arrays, matrix: Array) -> tuple[int, BlasLayout]:
+    """The buffer that holds ``matrix``, and its layout there. It is copied if BLAS cannot read it where it lies."""
     (rows, columns), (node, offset, (down, across)) = matrix.shape, arrays.strided(matrix)
     if offset is not None and down == 1 and across >= rows:
-        return node, Factor(offset, False, across)
+        return node, BlasLayout(offset, False, across)
     if offset is not None and across == 1 and down >= columns:
-        return node, Factor(offset, True, down)
-    return arrays.buffer(matrix), Factor(0, True, columns)
+        return node, BlasLayout(offset, True, down)
+    return arrays.buffer(matrix), BlasLayout(0, True, columns)
 
 
 def cholesky(arrays: Arrays, matrix: Array, *, upper: bool = False, check_errors: bool = False) -> tuple[Array, Array]:
@@ -80,7 +82,8 @@ def _unrolled_cholesky(arrays: Arrays, matrix: Array) -> tuple[Array, Array]:
 
 def _lapack_cholesky(arrays: Arrays, matrix: Array) -> tuple[Array, Array]:
     size = len(matrix)
-    cells = arrays.cells(arrays.graph.buffer(size * size + 1, "potrf", [arrays.buffer(np.tril(matrix).T)], (size,)))
+    given = arrays.buffer(np.tril(matrix).T)
+    cells = arrays.cells(arrays.graph.buffer(size * size + 1, "potrf", [given], (size,)))  # the factor, then its info
     factor = cells[:-1].reshape(size, size).T
     # OpenBLAS lets a NaN through as a success.
     return factor, arrays.map(lambda info, last: where(is_nan(last), size, info), cells[-1], factor[-1, -1])
@@ -109,8 +112,9 @@ def solve_triangular(
 
 def _blas_solve(arrays: Arrays, upper: bool, matrix: Array, right: Array) -> tuple[Array]:
     """Solves ``Xᵀ Aᵀ = Bᵀ``, so that the solution is stored by rows."""
-    triangle, form = _factor(arrays, matrix.T)
-    detail = (*right.shape[::-1], form, upper == form.transposed)
+    triangle, layout = _for_blas(arrays, matrix.T)
+    is_stored_upper = upper == layout.transposed  # Aᵀ has the other triangle, unless its layout transposes it back
+    detail = (*right.shape[::-1], layout, is_stored_upper)
     buffer = arrays.graph.buffer(right.size, "trsm", (triangle, arrays.buffer(right)), detail)
     return (arrays.cells(buffer).reshape(right.shape),)
 
@@ -121,6 +125,7 @@ def eigh(arrays: Arrays, matrix: Array, triangle: str = "L", with_vectors: bool 
     def one(lower: Array) -> tuple[Array, Array]:
         size = len(lower)
         given = arrays.buffer(np.tril(lower).T)
+        # The buffer holds the eigenvectors, then the eigenvalues, then LAPACK's workspace of 3 * size numbers.
         cells = arrays.cells(arrays.graph.buffer(size * size + 4 * size, "syev", [given], (size, with_vectors)))
         return cells[size * size :][:size], cells[: size * size].reshape(size, size).T
 

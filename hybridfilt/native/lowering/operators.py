@@ -39,16 +39,21 @@ def _pad(arrays: Arrays, array: Array, widths: Sequence[int], value: float = 0) 
 def _reduce(
     combine: Formula, empty: float, arrays: Arrays, array: Array, axes: Axes = None, keep: bool = False, **_: Any
 ) -> Array:
-    """Axes that are dropped may stay as axes of length 1, since a result is reshaped to what torch gave."""
+    """``combine`` along ``axes``, or ``empty`` if there is nothing to combine.
+
+    The reduced axes always stay with length 1, since every result is reshaped to the shape that torch gave.
+    """
     array = np.atleast_1d(array)
     for axis in _listed(axes, array.ndim):
-        if not array.shape[axis]:
-            return np.full((*array.shape[:axis], 1, *array.shape[axis + 1 :]), arrays.graph.constant(empty))
-        array = np.expand_dims(arrays.fold(combine, lambda x: x, np.moveaxis(array, axis, -1)), axis)
+        if array.shape[axis]:
+            array = np.expand_dims(arrays.reduce(combine, lambda x: x, np.moveaxis(array, axis, -1)), axis)
+        else:
+            array = np.full((*array.shape[:axis], 1, *array.shape[axis + 1 :]), arrays.graph.constant(empty))
     return array
 
 
 def _listed(axes: Axes, rank: int) -> list[int]:
+    """The axes as sorted numbers from 0. None, or no axes, means all."""
     return sorted(axis % rank for axis in ([axes] if isinstance(axes, int) else axes or range(rank)))
 
 
@@ -134,7 +139,9 @@ def _matrix_vector(arrays: Arrays, matrix: Array, vector: Array) -> Array:
 
 
 def _by_axis(arrays: Arrays, array: Array, axis: int, index: Array) -> indexing.Places:
-    return indexing.selected(arrays, array.shape or (1,), [*[None] * (axis % max(array.ndim, 1)), index.ravel()])
+    """As in `torch.index_select`."""
+    whole_axes = [None] * (axis % max(array.ndim, 1))
+    return indexing.selected(arrays, array.shape or (1,), [*whole_axes, index.ravel()])
 
 
 def _index_put(arrays: Arrays, array: Array, indices: Any, values: Array, accumulate: bool = False, *_: Any) -> Array:

@@ -1,4 +1,4 @@
-"""Plays a tape on references in place of numbers, which leaves the graph of one step."""
+"""Lowers a traced step to a graph, by interpreting its calls on references to nodes in place of numbers."""
 
 import functools
 import math
@@ -20,6 +20,9 @@ OPERATORS = frozenset({*FORMULAS, *RULES, "nan_to_num"})
 PRODUCTS = ("mm", "bmm", "addmm", "baddbmm", "mv", "addmv")
 
 _LARGEST_AMONG_LOOPS = 32  # in a step that is not unrolled whole, an operation on more numbers is a loop
+# Most of a step's operations are on zeros or are repeated, and drop out. So unrolling is tried on a step with this many
+# times the allowed operations, and is given up once the graph, dead nodes included, has this many times as many.
+_WORK_TO_TRY, _NODES_TO_GIVE_UP = 12, 4
 _COPIES = ("_to_copy", "copy", "fill")
 
 
@@ -35,8 +38,8 @@ class Program(NamedTuple):
 
     Attributes:
         values: for each result, a node for each of its numbers, or one buffer that holds them.
-        alarm: a node that is not finite if the results cannot be trusted.
-        live: the nodes that the results and the alarm need, in order.
+        guard: a node that is not finite if an assumption has failed, so that the results cannot be trusted.
+        live: the nodes that the results and the guard need, in order.
     """
 
     graph: Graph
@@ -44,27 +47,30 @@ class Program(NamedTuple):
     results: list[Port]
     carried: int
     values: list[list[int] | int]
-    alarm: int
+    guard: int
     live: list[int]
 
 
 def lower(step: Step, most_unrolled: int, exact: bool) -> Program:
     """Unroll the whole step if that takes at most ``most_unrolled`` operations; else loop over its larger arrays."""
-    if sum(map(work_of, step.calls)) <= 12 * most_unrolled:  # most of that work is on zeros, or is repeated
+    if sum(map(work_of, step.calls)) <= _WORK_TO_TRY * most_unrolled:
         try:
-            program = unroll(step, 4 * most_unrolled, exact)
+            program = unroll(step, _NODES_TO_GIVE_UP * most_unrolled, exact)
         except TooLarge:
             pass
         else:
             if len(program.live) <= most_unrolled:
                 return program
-    return _Player(step, Arrays(Graph(real_of(step), exact), step.carried, _LARGEST_AMONG_LOOPS)).program()
+    return _Interpreter(step, Arrays(Graph(real_of(step), exact), step.carried, _LARGEST_AMONG_LOOPS)).program()
 
 
 def unroll(step: Step, most_nodes: int, exact: bool, constants: Mapping[int, np.ndarray] | None = None) -> Program:
-    """``constants`` has the values of those inputs, by their number, that are never to change."""
+    """The step with no loops, or `TooLarge` if that takes over ``most_nodes`` nodes.
+
+    ``constants`` gives values for inputs, by their index, which are then compiled in.
+    """
     arrays = Arrays(Graph(real_of(step), exact), step.carried, math.inf, most_nodes)
-    return _Player(step, arrays, constants).program()
+    return _Interpreter(step, arrays, constants).program()
 
 
 def work_of(call: Call) -> int:
@@ -77,7 +83,9 @@ def work_of(call: Call) -> int:
         return results * shapes[0][-1] // 2
     if call.name in FORMULAS:
         return results
-    return max(results, math.prod(shapes[0])) if call.name in ("sum", "amax", "amin", "mean") else results // 4
+    if call.name in ("sum", "amax", "amin", "mean"):
+        return max(results, math.prod(shapes[0]))
+    return results // 4  # the rest mostly move data, which is cheap
 
 
 def _port(value: Value) -> Port:
@@ -85,15 +93,18 @@ def _port(value: Value) -> Port:
 
 
 def real_of(step: Step) -> type[np.floating]:
-    """float32 only if the step knows no other real type, and every index fits its 24 bits."""
+    """The type in which a kernel computes: float32 if the step has that and no float64, else float64.
+
+    Integer inputs need float64 too, since float32 holds whole numbers only up to 2²⁴.
+    """
     views = [*step.inputs, *(view for call in step.calls for view in call.results)]
     dtypes = {view.dtype for view in views}
     whole_inputs = any(view.dtype in (torch.int64, torch.int32) for view in step.inputs)
     return np.float32 if torch.float32 in dtypes and torch.float64 not in dtypes and not whole_inputs else np.float64
 
 
-class _Player:
-    """Keeps an array of references for each storage of the tape."""
+class _Interpreter:
+    """Runs a step's calls, keeping an array of references for each of its storages."""
 
     def __init__(self, step: Step, arrays: Arrays, constants: Mapping[int, np.ndarray] | None = None) -> None:
         self._constants = constants or {}
@@ -113,17 +124,18 @@ class _Player:
                 references = np.array([graph.node("input", (), (index, place)) for place in range(size)], np.int64)
             self._references(view)[...] = references.reshape(view.shape)
         for call in step.calls:
-            self._play(call)
+            self._interpret(call)
         values: list[list[int] | int] = [
             arrays.buffer(array) if array.size > arrays.largest else arrays.numbers(array)
             for array in map(self._references, step.results)
         ]
         for index, value in enumerate(values[: step.carried]):
-            if isinstance(value, int) and graph.nodes[value].operation == "read":  # which the hand-over may overwrite
+            # A carry that is just another input needs a copy, since storing the carries may overwrite that input.
+            if isinstance(value, int) and graph.nodes[value].operation == "read":
                 values[index] = graph.buffer(graph.sizes[value], "scatter", [value])
         needed = [node for value in values for node in (value if isinstance(value, list) else [value])]
-        alarm = _alarm(graph, graph.live(needed))
-        return Program(graph, inputs, results, step.carried, values, alarm, graph.live([*needed, alarm]))
+        guard = _guard(graph, graph.live(needed))
+        return Program(graph, inputs, results, step.carried, values, guard, graph.live([*needed, guard]))
 
     def _references(self, value: Value) -> Array:
         if isinstance(value, Constant):
@@ -132,15 +144,16 @@ class _Player:
             return np.zeros(value.shape, np.int64)
         if value.storage not in self._storages:
             self._storages[value.storage] = np.zeros(self._step.sizes[value.storage], np.int64)
-        strides = [8 * stride for stride in value.strides]
-        return np.ndarray(value.shape, np.int64, self._storages[value.storage], 8 * value.offset, strides)
+        storage = self._storages[value.storage]
+        strides = [storage.itemsize * stride for stride in value.strides]
+        return np.ndarray(value.shape, np.int64, storage, storage.itemsize * value.offset, strides)
 
     def _given(self, item: Any) -> Any:
         if isinstance(item, View | Constant):
             return self._references(item)
         return tuple(map(self._given, item)) if isinstance(item, tuple) else item
 
-    def _play(self, call: Call) -> None:
+    def _interpret(self, call: Call) -> None:
         if not any(math.prod(view.shape) for view in call.results):
             return
         if call.name.startswith("bitwise") and call.results[0].dtype != torch.bool:
@@ -169,14 +182,21 @@ class _Player:
 
         return self._arrays.map(of_operands, *(given[place] for place in places))
 
-    def _nan_to_num(self, dtype: torch.dtype, array: Array, *given: float | None) -> Array:
+    def _nan_to_num(
+        self,
+        dtype: torch.dtype,
+        array: Array,
+        nan: float | None = None,
+        high: float | None = None,
+        low: float | None = None,
+    ) -> Array:
+        """This one is not among `FORMULAS`, since its defaults depend on the dtype."""
         largest = torch.finfo(dtype).max if dtype.is_floating_point else 0
-        defaults = (0, largest, -largest)
-        stand_ins = (default if item is None else item for item, default in zip((*given, *[None] * 3), defaults))  # noqa: B905
-        return self._arrays.map(formulas.nan_to_num, array, *stand_ins)
+        high, low = largest if high is None else high, -largest if low is None else low
+        return self._arrays.map(formulas.nan_to_num, array, nan or 0, high, low)
 
     def _converted(self, array: Array, call: Call, dtype: torch.dtype) -> Array:
-        """Bring a result into its type. Truth values add up as "or"."""
+        """Cast a result to its dtype; a kernel holds every value as a real. A sum of booleans is their "or"."""
         if dtype == torch.bool and call.name in (*_COPIES, "add", "any", "all"):
             if call.name == "add" or any(item.dtype != torch.bool for item in values_in(call.arguments)):
                 return self._arrays.map(formulas.unequal, array, 0)
@@ -188,18 +208,18 @@ class _Player:
         return array
 
 
-def _alarm(graph: Graph, live: list[int]) -> int:
+def _guard(graph: Graph, live: list[int]) -> int:
     """A sum that is not finite if any node that was assumed finite is not.
 
-    Sums and products pass on what is not finite. So a node that feeds a later one in that way is stood for by it, and
-    few terms remain.
+    If an argument of a sum or a product is not finite, neither is its result. So each assumed node is checked through
+    the last node that it reaches by such operations, its *sink*. Many share one, so few terms remain.
     """
-    heir: dict[int, int] = {}
+    sink: dict[int, int] = {}
     for number in reversed(graph.live([*live, *graph.assumed_finite])):
         operation, arguments, _ = graph.nodes[number]
         if operation in ("add", "sub", "mul", "neg", "sqrt", "fabs", "div"):
             for argument in arguments[:1] if operation == "div" else arguments:
-                heir.setdefault(argument, heir.get(number, number))
-    terms = sorted({heir.get(number, number) for number in graph.assumed_finite})
+                sink.setdefault(argument, sink.get(number, number))
+    terms = sorted({sink.get(number, number) for number in graph.assumed_finite})
     terms = [number for number in terms if not graph.is_truth(number)]
     return functools.reduce(functools.partial(graph.apply, "add"), terms, ZERO)

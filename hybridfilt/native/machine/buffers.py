@@ -5,18 +5,19 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from hybridfilt.native.lowering.arrays import Body, Loop
+from hybridfilt.native.lowering.arrays import Body, LoopNest
 from hybridfilt.native.lowering.graph import Graph
+from hybridfilt.native.lowering.matrices import BlasLayout
 from hybridfilt.native.machine.writer import Integer, Value, Writer
 
-_SHORT_FOLD = 4  # a fold of up to this many terms is written out
+_SHORT_REDUCTION = 4  # a reduction of up to this many terms is unrolled
 
 
 class Buffers:
     """Fills the buffers of ``graph``, which start at ``places`` in the scratch memory.
 
     Attributes:
-        indices: the tables of all copies, which the kernel gets as ``%indices``.
+        indices: the index tables of all gathers, end to end. The kernel gets them as ``%indices``.
     """
 
     def __init__(self, writer: Writer, graph: Graph, places: Mapping[int, int]) -> None:
@@ -43,7 +44,7 @@ class Buffers:
             self._lapack(buffer, operation, arguments, detail)
 
     def at(self, buffer: int, place: Value) -> str:
-        """The pointer to the cell whose number was computed."""
+        """The pointer to a buffer's cell at a computed index."""
         writer = self._writer
         return writer.offset(self.pointer(buffer), writer.emit(f"fptosi {writer.typed(writer.as_real(place))} to i64"))
 
@@ -55,10 +56,14 @@ class Buffers:
             writer.store(writer.compute("add", [writer.load(cell), term]), cell)
 
     def _gather(self, buffer: int, sources: np.ndarray) -> None:
-        """Copy runs of neighbours a vector at a time, and the rest one by one. Runs may end in overlapping vectors."""
+        """Copy each run of consecutive ``sources`` a vector at a time, and the rest one by one.
+
+        A run's last vector may overlap the one before. The copies of each width are one loop over a table of pairs
+        (target, source).
+        """
         writer = self._writer
         starts = np.flatnonzero(np.diff(sources, prepend=sources[0]) != 1).tolist()
-        moves: dict[int, list[int]] = {4 * writer.lanes: [], writer.lanes: [], 1: []}
+        moves: dict[int, list[int]] = {4 * writer.lanes: [], writer.lanes: [], 1: []}  # the first cells, by width
         for start, stop in zip(starts, [*starts[1:], len(sources)], strict=True):
             width = next(width for width in moves if width <= stop - start)
             moves[width] += [*range(start, stop - width, width), stop - width]
@@ -68,18 +73,25 @@ class Buffers:
                 self.indices += np.column_stack([np.add(cells, self._places[buffer]), sources[cells]]).ravel().tolist()
                 with writer.loop(len(cells)) as move:
                     pair = writer.offset(table, move, 2, "i32")
-                    target, source = (self._indexed(writer.offset(pair, side, element="i32")) for side in (0, 1))
+                    target = self._indexed(pair)
+                    source = self._indexed(writer.offset(pair, 1, element="i32"))
                     writer.store(writer.load(source, width), target)
 
     def _indexed(self, entry: str) -> str:
-        emit = self._writer.emit
-        return self._writer.offset("%scratch", emit(f"zext i32 {emit(f'load i32, ptr {entry}')} to i64"))
+        """The pointer into the scratch memory that an entry of the index table stands for."""
+        writer = self._writer
+        index = writer.emit(f"load i32, ptr {entry}")
+        return writer.offset("%scratch", writer.emit(f"zext i32 {index} to i64"))
 
-    def _loop(self, buffer: int, loop: Loop, value_of: Callable[[int], Value]) -> None:
+    def _loop(self, buffer: int, loop: LoopNest, value_of: Callable[[int], Value]) -> None:
         writer, length = self._writer, loop.shape[-1] if loop.shape else 1
-        width = 2 * writer.lanes if length >= 4 * writer.lanes else min(writer.lanes, 1 << length.bit_length() - 1)
+        if length >= 4 * writer.lanes:
+            width = 2 * writer.lanes  # two registers an iteration
+        else:
+            largest_power_of_two = 2 ** (length.bit_length() - 1)
+            width = min(writer.lanes, largest_power_of_two)
         fixed = {
-            number: writer.spread(value_of(operand.node), width)
+            number: writer.splat(value_of(operand.node), width)
             for number, operand in loop.operands
             if operand.offset is None
         }
@@ -91,37 +103,40 @@ class Buffers:
             values = dict(fixed)
             for number, operand in moving.items():
                 pointer = writer.offset(pointers[number], place, operand.strides[-1]) if place else pointers[number]
-                values[number] = self._load(pointer, operand.strides[len(loop.shape) - 1] if loop.shape else 0, width)
+                lane_stride = operand.strides[len(loop.shape) - 1] if loop.shape else 0
+                values[number] = self._load(pointer, lane_stride, width)
             return self._evaluate(loop.body, values, width)
 
         with contextlib.ExitStack() as nest:
             for axis, size in enumerate(loop.shape):
-                step, cells = width if axis == len(loop.shape) - 1 else 1, cells // size
+                step = width if axis == len(loop.shape) - 1 else 1
+                cells //= size  # now the target's stride along this axis
                 index = nest.enter_context(writer.loop(size, step=step))
                 if size % step:  # the last vector overlaps the one before
                     index = writer.integer("smin", index, size - step)
                 pointers = {key: writer.offset(pointers[key], index, moving[key].strides[axis]) for key in moving}
                 target = writer.offset(target, index, cells)
-            writer.store(term(0) if loop.combine is None else self._fold(loop.combine, loop.folded, term), target)
+            writer.store(term(0) if loop.combine is None else self._reduce(loop.combine, loop.terms, term), target)
 
-    def _fold(self, combine: Body, count: int, term: Callable[[Integer], Value]) -> Value:
-        writer, total = self._writer, [self._writer.as_real(term(0))]
+    def _reduce(self, combine: Body, count: int, term: Callable[[Integer], Value]) -> Value:
+        writer = self._writer
+        total = [writer.as_real(term(0))]  # a list, in which `Writer.loop` can put its phi node
 
-        def take_in(place: Integer) -> None:
+        def accumulate(place: Integer) -> None:
             total[0] = writer.as_real(self._evaluate(combine, {0: total[0], 1: term(place)}, total[0].width))
 
-        if count <= _SHORT_FOLD:
+        if count <= _SHORT_REDUCTION:
             for place in range(1, count):
-                take_in(place)
+                accumulate(place)
         else:
             with writer.loop(count, start=1, carried=total) as index:
-                take_in(index)
+                accumulate(index)
         return total[0]
 
     def _load(self, pointer: str, stride: int, width: int) -> Value:
         writer = self._writer
         if stride in (0, 1):
-            return writer.load(pointer, width) if stride else writer.spread(writer.load(pointer), width)
+            return writer.load(pointer, width) if stride else writer.splat(writer.load(pointer), width)
         return writer.join([writer.load(writer.offset(pointer, lane, stride)) for lane in range(width)])
 
     def _evaluate(self, body: Body, operands: Mapping[int, Value], width: int) -> Value:
@@ -134,36 +149,35 @@ class Buffers:
         return values[number]
 
     def _lapack(self, buffer: int, routine: str, arguments: Sequence[int], detail: tuple) -> None:
-        """All but the product work in place, on a copy of their last argument."""
-        writer, own = self._writer, self.pointer(buffer)
+        """Call BLAS or LAPACK. Every routine but ``gemm`` works in place, so its last argument is copied first."""
+        writer, result = self._writer, self.pointer(buffer)
         if routine == "gemm":
-            rows, columns, inner, *forms = detail
-            left, right = (
-                (self.pointer(argument, form.offset), form.leading)
-                for argument, form in zip(arguments, forms, strict=True)
-            )
-            flags = tuple(b"T" if form.transposed else b"N" for form in forms)
-            self._call(routine, *flags, rows, columns, inner, 1.0, *left, *right, 0.0, own, rows)
+            rows, columns, inner, first, second = detail
+            left = (self.pointer(arguments[0], first.offset), first.leading)
+            right = (self.pointer(arguments[1], second.offset), second.leading)
+            flags: tuple[bytes, ...] = (_transposition(first), _transposition(second))
+            self._call(routine, *flags, rows, columns, inner, 1.0, *left, *right, 0.0, result, rows)
             return
-        writer.copy(own, self.pointer(arguments[-1]), detail[0] * detail[1 if routine == "trsm" else 0])
         if routine == "trsm":
-            rows, columns, form, upper = detail
-            flags = (b"R", b"U" if upper else b"L", b"T" if form.transposed else b"N", b"N")
-            triangle = self.pointer(arguments[0], form.offset)
-            self._call(routine, *flags, rows, columns, 1.0, triangle, form.leading, own, rows)
+            rows, columns, layout, upper = detail
+            writer.copy(result, self.pointer(arguments[-1]), rows * columns)
+            flags = (b"R", b"U" if upper else b"L", _transposition(layout), b"N")
+            triangle = self.pointer(arguments[0], layout.offset)
+            self._call(routine, *flags, rows, columns, 1.0, triangle, layout.leading, result, rows)
             return
         size = detail[0]
-        after = self.pointer(buffer, size * size)
+        writer.copy(result, self.pointer(arguments[-1]), size * size)
+        after_matrix = self.pointer(buffer, size * size)
         if routine == "potrf":
-            self._call(routine, b"L", size, own, size, "%info")
-            info = writer.emit(f"sitofp i32 {writer.emit('load i32, ptr %info')} to {writer.real}")
-            writer.store(Value(info, 1), after)
+            self._call(routine, b"L", size, result, size, "%info")
+            info = writer.emit("load i32, ptr %info")
+            writer.store(Value(writer.emit(f"sitofp i32 {info} to {writer.real}"), 1), after_matrix)
         else:
-            work = self.pointer(buffer, size * size + size)
-            self._call(routine, b"V" if detail[1] else b"N", b"L", size, own, size, after, work, 3 * size, "%info")
+            job, workspace = b"V" if detail[1] else b"N", self.pointer(buffer, size * size + size)
+            self._call(routine, job, b"L", size, result, size, after_matrix, workspace, 3 * size, "%info")
 
     def _call(self, routine: str, *arguments: str | bytes | int | float) -> None:
-        """Fortran takes every argument by its address. A string is one already."""
+        """Fortran takes every argument by reference. A ``str`` names a pointer; the others become global constants."""
         writer, pointers = self._writer, []
         for argument in arguments:
             if isinstance(argument, str):
@@ -179,3 +193,7 @@ class Buffers:
         name = ("d" if writer.itemsize == 8 else "s") + routine
         writer.declarations[name] = f"declare void @{name}({', '.join(['ptr'] * len(pointers))})"
         writer.lines.append(f"call void @{name}({', '.join(f'ptr {pointer}' for pointer in pointers)})")
+
+
+def _transposition(layout: BlasLayout) -> bytes:
+    return b"T" if layout.transposed else b"N"

@@ -7,6 +7,7 @@ damaged file is only compiled again. A folder that cannot be used costs time and
 import contextlib
 import hashlib
 import os
+import stat
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -39,11 +40,11 @@ def cached(recipe: str, make: Callable[[], bytes]) -> bytes:
 
 
 def _own_folder() -> Path:
-    """Its files are run as code, so it must be this user's, and nobody else may write to it."""
+    """The cache's folder. Its files are run as code, so it must belong to this user and not be world-writable."""
     path = folder()
     path.mkdir(0o700, parents=True, exist_ok=True)
     status = path.stat()
-    if status.st_uid != os.getuid() or status.st_mode & 0o002:
+    if status.st_uid != os.getuid() or status.st_mode & stat.S_IWOTH:
         raise PermissionError(path)
     return path
 

@@ -17,7 +17,7 @@ _NUMBERS = itertools.count()
 
 
 def load(source: Source) -> Callable[[int], None]:
-    """The kernel, which takes the address of its table and runs without Python's lock."""
+    """The kernel as a function, which takes the address of its argument table and releases the GIL."""
     binding = llvm()
     recipe = f"{binding.llvm_version_info} {binding.get_process_triple()} {processor()}\n{source.text}"
     with _LOCK:
@@ -39,8 +39,10 @@ def _machine_code(text: str) -> bytes:
 
 @functools.cache
 def _machine() -> Any:
-    target, (name, features, *_) = llvm().Target.from_triple(llvm().get_process_triple()), processor()
-    return target.create_target_machine(cpu=name, features=features, opt=1, reloc="pic", codemodel="small", jit=True)
+    target, host = llvm().Target.from_triple(llvm().get_process_triple()), processor()
+    return target.create_target_machine(
+        cpu=host.name, features=host.features, opt=1, reloc="pic", codemodel="small", jit=True
+    )
 
 
 @functools.cache

@@ -1,16 +1,19 @@
 """Writes a program's whole loop over tracks and time as one LLVM function::
 
     for each tile of tracks:
-        what changes with nothing
-        for each block of the tile:   what changes with the track
+        level ONCE: the nodes that depend on neither the track nor the time
+        for each block of the tile:   level BY_TRACK
         for each step:
-            what changes with time
-            for each block of the tile:   what changes with both
+            level BY_TIME
+            for each block of the tile:   level BY_TRACK | BY_TIME
 
-A block is as many tracks as a vector has lanes. Where no input changes with the track, a tile is one track.
+A block is as many tracks as a vector has lanes. If no input differs between tracks, a tile is one track.
 
-The function takes a table of whole numbers. Its `HEADER` is followed by four for each input and each result: an
-address, and the strides between its elements, its steps and its tracks.
+A number that another level or the next step needs is spilled to a *slot*. The scratch memory holds the buffers, then
+the slots that all tracks share, then the slots of each block.
+
+The function's one argument is a table of 64-bit integers. The fields of `HEADER` come first. Then each input and each
+result has four: its address, and its strides between elements, between steps and between tracks.
 """
 
 import collections
@@ -22,11 +25,20 @@ import numpy as np
 
 from hybridfilt.native.lowering.graph import FUNCTIONS
 from hybridfilt.native.machine.buffers import Buffers
-from hybridfilt.native.machine.schedule import BY_TIME, BY_TRACK, ONCE, Form, Schedule
+from hybridfilt.native.machine.schedule import BY_TIME, BY_TRACK, ONCE, Schedule, Signature, padded
 from hybridfilt.native.machine.writer import Integer, Value, Writer, stored_as
 
-HEADER = ("steps", "first", "last", "scratch", "indices", "stop", "alarm")
-_TILE_BYTES = 2**17  # of scratch memory for the blocks of one tile, which so stay in the second-level cache
+HEADER = (
+    "steps",  # how many to run
+    "first",  # the first track
+    "last",  # one past the last track
+    "scratch",  # the address of the scratch memory
+    "indices",  # the address of the gathers' index tables
+    "stop",  # the caller sets this to end the kernel early
+    "guard",  # the kernel sets this if its guard fails
+)
+_FIELDS_A_PORT = 4
+_TILE_BYTES = 2**17  # for the slots of one tile's blocks, so that they stay in the L2 cache
 _MOST_BLOCKS = 64
 
 
@@ -39,8 +51,8 @@ class Source(NamedTuple):
     indices: np.ndarray
 
 
-class _Stream(NamedTuple):
-    """An input or a result at the present step and block."""
+class _Cursor(NamedTuple):
+    """Where an input or a result lies at the present step and block, and its strides."""
 
     pointer: str
     element_stride: str
@@ -49,16 +61,19 @@ class _Stream(NamedTuple):
 
 
 class KernelWriter:
-    def __init__(self, schedule: Schedule, form: Form) -> None:
-        self._schedule, self._form, self._program = schedule, form, schedule.program
+    """Generates the LLVM IR of a scheduled program, for one signature."""
+
+    def __init__(self, schedule: Schedule, signature: Signature) -> None:
+        self._schedule, self._signature, self._program = schedule, signature, schedule.program
         self._graph, self._writer = schedule.program.graph, Writer(schedule.program.graph.real)
-        self._lanes = self._writer.lanes if any(level & BY_TRACK for level in form.levels) else 1
+        self._lanes = self._writer.lanes if signature.uses_lanes else 1
         self._ports = [*self._program.inputs, *self._program.results]
         places, self._content = schedule.place_buffers()
         self._buffers = Buffers(self._writer, self._graph, places)
-        self._slots: dict[object, int] = {}  # where a number waits for another level, or for the next step
-        self._counts = [0, 0]  # of the shared slots, and of those that each block has
-        self._exported = self._needed_elsewhere()
+        self._slots: dict[object, int] = {}  # for a node, for a carried (input, element), and for "guard"
+        self._shared_slots = self._block_slots = 0  # how many there are
+        self._spilled = self._needed_elsewhere()
+        self._reserve_slots()
         self._inputs = {
             (node.operation, *node.detail): number
             for number in self._program.live
@@ -69,35 +84,38 @@ class KernelWriter:
         self._time: Integer = 0
         self._track: Integer = 0
         self._values: dict[int, Value] = {}
-        self._streams: dict[int, _Stream] = {}
+        self._cursors: dict[int, _Cursor] = {}
 
     def source(self) -> Source:
         writer, carried = self._writer, range(self._program.carried)
-        slots = self._reserve_slots()
-        blocks = max(1, min(_MOST_BLOCKS, _TILE_BYTES // (writer.itemsize * self._lanes * self._counts[1] + 1)))
+        block_bytes = writer.itemsize * self._lanes * self._block_slots
+        blocks = max(1, min(_MOST_BLOCKS, _TILE_BYTES // (block_bytes + 1)))
         tile = blocks * self._lanes if self._lanes > 1 else 1
         with writer.loop("%last", "%first", tile) as start:
             for level in self._each_level(start, tile, ONCE):
                 self._compute(level)
                 self._start_carrying(index for index in carried if self._schedule.inputs[index] == level | BY_TIME)
             with writer.loop("%steps") as self._time:
-                writer.return_if(writer.emit(f"icmp ne i64 {writer.emit('load volatile i64, ptr %stop')}, 0"))
+                stop = writer.emit("load volatile i64, ptr %stop")
+                writer.return_if(writer.emit(f"icmp ne i64 {stop}, 0"))
                 for level in self._each_level(start, tile, BY_TIME):
                     self._compute(level)
             self._time = 0
             for level in self._each_level(start, tile, BY_TIME):
                 self._finish_carrying(index for index in carried if self._schedule.inputs[index] == level)
-        scratch = np.pad(self._content, (0, slots + blocks * self._lanes * self._counts[1]))
-        symbols = sorted(name for name in writer.declarations if "." not in name)
+        scratch = np.pad(self._content, (0, self._shared_size + blocks * self._lanes * self._block_slots))
+        symbols = sorted(name for name in writer.declarations if "." not in name)  # not intrinsics or constants
         return Source(self._text(), symbols, scratch, np.array(self._buffers.indices or [0], np.int32))
 
     def _text(self) -> str:
         opening = ["%info = alloca i32"]
         for place, name in enumerate(HEADER):
-            field = f"%{name}" if name in ("stop", "alarm") else f"%{name}.field"
-            opening.append(f"{field} = getelementptr i64, ptr %table, i64 {place}")
-            if field.endswith(".field"):
-                opening.append(f"%{name} = load {'ptr' if name in ('scratch', 'indices') else 'i64'}, ptr {field}")
+            address = f"getelementptr i64, ptr %table, i64 {place}"
+            if name in ("stop", "guard"):  # these change during the call, so they are kept as pointers
+                opening.append(f"%{name} = {address}")
+            else:
+                kind = "ptr" if name in ("scratch", "indices") else "i64"
+                opening += [f"%{name}.field = {address}", f"%{name} = load {kind}, ptr %{name}.field"]
         head = 'define void @run(ptr %table) nounwind "min-legal-vector-width"="512" {\nentry:'
         return "\n".join([*self._writer.declarations.values(), head, *opening, *self._writer.lines, "ret void", "}"])
 
@@ -105,28 +123,31 @@ class KernelWriter:
         """The numbers that are computed at one level and used at another."""
         levels, graph, program = self._schedule.levels, self._graph, self._program
         uses = [(argument, levels[node]) for node in program.live for argument in graph.nodes[node].arguments]
-        uses.append((program.alarm, levels[program.alarm] | BY_TIME))
+        uses.append((program.guard, levels[program.guard] | BY_TIME))
         for value, level in zip(program.values, self._schedule.results, strict=True):
-            uses += [] if isinstance(value, int) else [(node, level) for node in value]
+            if isinstance(value, list):
+                uses += [(node, level) for node in value]
         return {node for node, level in uses if levels[node] != level} - graph.constants.keys() - graph.sizes.keys()
 
-    def _reserve_slots(self) -> int:
-        """Returns the room that the shared slots take."""
+    def _reserve_slots(self) -> None:
         schedule, program = self._schedule, self._program
-        wanted: list[tuple[object, int]] = [(node, schedule.levels[node]) for node in sorted(self._exported)]
-        wanted.append(("alarm", schedule.levels[program.alarm]))
+        wanted: list[tuple[object, int]] = [(node, schedule.levels[node]) for node in sorted(self._spilled)]
+        wanted.append(("guard", schedule.levels[program.guard]))
         for index, value in enumerate(program.values[: program.carried]):
-            wanted += [
-                ((index, place), schedule.inputs[index]) for place in range(0 if isinstance(value, int) else len(value))
-            ]
+            if isinstance(value, list):
+                wanted += [((index, place), schedule.inputs[index]) for place in range(len(value))]
         for key, level in wanted:
-            self._slots[key] = self._counts[level & BY_TRACK]
-            self._counts[level & BY_TRACK] += 1
-        return self._shared_room
+            if level & BY_TRACK:
+                self._slots[key] = self._block_slots
+                self._block_slots += 1
+            else:
+                self._slots[key] = self._shared_slots
+                self._shared_slots += 1
 
     @property
-    def _shared_room(self) -> int:
-        return 16 * (self._counts[0] // 16 + 1)  # which keeps the blocks' slots aligned
+    def _shared_size(self) -> int:
+        """The shared slots with their padding, which keeps the blocks' slots aligned."""
+        return padded(self._shared_slots)
 
     def _slot(self, key: object, level: int) -> str:
         if level & BY_TRACK:
@@ -134,18 +155,18 @@ class KernelWriter:
         return self._writer.offset("%scratch", len(self._content) + self._slots[key])
 
     def _each_level(self, start: str, tile: int, timing: int) -> Iterable[int]:
-        """Enter the shared level of ``timing``, and then the one by track within a loop over the tile's blocks."""
+        """Yield the level ``timing``, and then its level by track from within a loop over the tile's blocks."""
         writer = self._writer
-        self._level, self._track, self._values, self._streams = timing, start, {}, {}
+        self._level, self._track, self._values, self._cursors = timing, start, {}, {}
         yield timing
         if self._lanes > 1:
             count = writer.integer("smin", writer.integer("sub", "%last", start), tile)
-            blocks = writer.offset("%scratch", len(self._content) + self._shared_room)
+            blocks = writer.offset("%scratch", len(self._content) + self._shared_size)
             with writer.loop(count, step=self._lanes) as within:
                 final = writer.integer("sub", "%last", self._lanes)  # the last block overlaps the one before
                 self._track = writer.integer("smin", writer.integer("add", start, within), final)
-                self._block = writer.offset(blocks, within, self._counts[1])
-                self._level, self._values, self._streams = timing | BY_TRACK, {}, {}
+                self._block = writer.offset(blocks, within, self._block_slots)
+                self._level, self._values, self._cursors = timing | BY_TRACK, {}, {}
                 yield self._level
 
     @property
@@ -153,9 +174,9 @@ class KernelWriter:
         return self._lanes if self._level & BY_TRACK else 1
 
     def _compute(self, level: int) -> None:
-        """The nodes of a level. Each result is stored as soon as it is known, which frees its register."""
+        """Write the nodes of a level. Each result is stored as soon as it is known, which frees its register."""
         program, schedule, nodes = self._program, self._schedule, self._graph.nodes
-        wanted = collections.defaultdict(list)
+        wanted = collections.defaultdict(list)  # for each node, the (result, element) pairs that it is stored in
         for index, value in enumerate(program.values):
             if schedule.results[index] == level and not isinstance(value, int):
                 for place, node in enumerate(value):
@@ -171,21 +192,21 @@ class KernelWriter:
                     self._fill(node)
                 else:
                     self._value(node)
-                    self._hand_over(node, wanted.pop(node, ()))
+                    self._store_results(node, wanted.pop(node, ()))
         for node in schedule.order[level]:
-            if node in self._exported:
+            if node in self._spilled:
                 self._writer.store(self._value(node), self._slot(node, level))
         for node, places in wanted.items():
-            self._hand_over(node, places)
-        if level == schedule.levels[program.alarm] | BY_TIME:
-            slot = self._slot("alarm", level)
-            total = self._writer.compute("add", [self._writer.load(slot, self._width), self._value(program.alarm)])
+            self._store_results(node, places)
+        if level == schedule.levels[program.guard] | BY_TIME:
+            slot = self._slot("guard", level)
+            total = self._writer.compute("add", [self._writer.load(slot, self._width), self._value(program.guard)])
             self._writer.store(total, slot)
         if level == BY_TIME:
-            self._hand_over_buffers()
+            self._store_buffer_results()
 
     def _call_together(self, function: str, group: list[int]) -> None:
-        """Evaluate neighbouring calls of one function as one vector, up to the first that needs another's result."""
+        """Evaluate neighbouring calls of one function as one vector, unless one of them needs another's result."""
         writer, nodes = self._writer, self._graph.nodes
         for start in range(0, len(group), writer.lanes):
             calls = group[start : start + writer.lanes]
@@ -205,7 +226,7 @@ class KernelWriter:
         if operation == "constant":
             return writer.constant(detail, width)
         if level != self._level:
-            return writer.spread(writer.load(self._slot(node, level), width if level & BY_TRACK else 1), width)
+            return writer.splat(writer.load(self._slot(node, level), width if level & BY_TRACK else 1), width)
         if operation == "input":
             carried = detail[0] < self._program.carried
             return writer.load(self._slot(detail, level), width) if carried else self._load(*detail)
@@ -224,38 +245,42 @@ class KernelWriter:
             self._read(detail[0], buffer)
 
     def _read(self, index: int, buffer: int) -> None:
-        self._stream(index)
+        """Copy an input into a buffer."""
+        self._cursor(index)
         with self._writer.loop(self._graph.sizes[buffer]) as place:
             self._writer.store(self._load(index, place), self._writer.offset(self._buffers.pointer(buffer), place))
 
     def _write(self, index: int, buffer: int) -> None:
-        self._stream(len(self._program.inputs) + index)
+        """Copy a buffer into a result."""
+        self._cursor(len(self._program.inputs) + index)
         with self._writer.loop(self._program.results[index].size) as place:
             self._store(self._writer.load(self._writer.offset(self._buffers.pointer(buffer), place)), index, place)
 
-    def _hand_over(self, node: int, places: Iterable[tuple[int, int]]) -> None:
+    def _store_results(self, node: int, places: Iterable[tuple[int, int]]) -> None:
+        """Store a number in these (result, element) places: in the record, or in the carry's slots."""
         for index, place in places:
             value = self._value(node)
             if index >= self._program.carried:
                 self._store(value, index, place)
                 continue
             if (old := self._inputs.get(("input", index, place))) is not None:
-                self._value(old)  # before its slot is written
+                self._value(old)  # load the old value before its slot is overwritten
             self._writer.store(value, self._slot((index, place), self._level))
 
-    def _hand_over_buffers(self) -> None:
+    def _store_buffer_results(self) -> None:
+        """Store the results that are buffers. The carried ones come last, as a record may hold their old values."""
         program = self._program
-        for index in reversed(
-            range(len(program.values))
-        ):  # the carried ones last, as a record may hold their old values
-            buffer, old = program.values[index], self._inputs.get(("read", index, program.results[index].size))
-            if isinstance(buffer, int) and index >= program.carried:
+        for index, buffer in reversed(list(enumerate(program.values))):
+            if not isinstance(buffer, int):
+                continue
+            old = self._inputs.get(("read", index, program.results[index].size))
+            if index >= program.carried:
                 self._write(index, buffer)
-            elif isinstance(buffer, int) and old not in (None, buffer):
-                assert old is not None
+            elif old is not None and old != buffer:
                 self._writer.copy(self._buffers.pointer(old), self._buffers.pointer(buffer), self._graph.sizes[old])
 
     def _start_carrying(self, indices: Iterable[int]) -> None:
+        """Before the first step: load the carry into its slots and buffers, and clear the guard's sum."""
         for index in indices:
             size = self._program.inputs[index].size
             if not isinstance(self._program.values[index], int):
@@ -263,10 +288,11 @@ class KernelWriter:
                     self._writer.store(self._load(index, place), self._slot((index, place), self._level))
             if (buffer := self._inputs.get(("read", index, size))) is not None:
                 self._read(index, buffer)
-        if self._level == self._schedule.levels[self._program.alarm] & BY_TRACK:
-            self._writer.store(self._writer.constant(0, self._width), self._slot("alarm", self._level))
+        if self._level == self._schedule.levels[self._program.guard] & BY_TRACK:
+            self._writer.store(self._writer.constant(0, self._width), self._slot("guard", self._level))
 
     def _finish_carrying(self, indices: Iterable[int]) -> None:
+        """After the last step: store the carry as a result, and test the guard's sum."""
         writer = self._writer
         for index in indices:
             value = self._program.values[index]
@@ -275,44 +301,47 @@ class KernelWriter:
                 continue
             for place in range(len(value)):
                 self._store(writer.load(self._slot((index, place), self._level), self._width), index, place)
-        if self._level == self._schedule.levels[self._program.alarm] | BY_TIME:
-            total = writer.load(self._slot("alarm", self._level), self._width)
-            spoilt = writer.compute("ne", [writer.compute("sub", [total, total]), writer.constant(0, self._width)])
-            bits = writer.emit(f"bitcast {writer.typed(spoilt)} to i{self._width}")
-            raised = writer.integer(
-                "or", writer.emit("load i64, ptr %alarm"), writer.emit(f"zext i{self._width} {bits} to i64")
-            )
-            writer.lines.append(f"store i64 {raised}, ptr %alarm")
+        if self._level == self._schedule.levels[self._program.guard] | BY_TIME:
+            self._test_guard()
 
-    def _stream(self, port: int) -> _Stream:
-        if port not in self._streams:
+    def _test_guard(self) -> None:
+        """Set the table's guard field if the sum is not finite in any lane, where ``sum - sum`` is not 0."""
+        writer, width = self._writer, self._width
+        total = writer.load(self._slot("guard", self._level), width)
+        not_finite = writer.compute("ne", [writer.compute("sub", [total, total]), writer.constant(0, width)])
+        bits = writer.emit(f"bitcast {writer.typed(not_finite)} to i{width}")
+        before = writer.emit("load i64, ptr %guard")
+        failed = writer.integer("or", before, writer.emit(f"zext i{width} {bits} to i64"))
+        writer.lines.append(f"store i64 {failed}, ptr %guard")
+
+    def _cursor(self, port: int) -> _Cursor:
+        """A port's cursor, made at its first use in each level. Make it before entering an inner loop that uses it."""
+        if port not in self._cursors:
             writer, element = self._writer, stored_as(self._ports[port].dtype)
-            fields = (writer.offset("%table", len(HEADER) + 4 * port + field, element="i64") for field in range(4))
-            address, by_element, by_time, by_track = (
-                writer.emit(f"load {kind}, ptr {field}")
-                for kind, field in zip(("ptr", "i64", "i64", "i64"), list(fields), strict=True)
-            )
-            now = writer.offset(address, self._time if self._level & BY_TIME else 0, by_time, element)
-            self._streams[port] = _Stream(
-                writer.offset(now, self._track, by_track, element), by_element, by_time, by_track
-            )
-        return self._streams[port]
+            first = len(HEADER) + _FIELDS_A_PORT * port
+            fields = [writer.offset("%table", first + field, element="i64") for field in range(_FIELDS_A_PORT)]
+            address = writer.emit(f"load ptr, ptr {fields[0]}")
+            by_element, by_time, by_track = (writer.emit(f"load i64, ptr {field}") for field in fields[1:])
+            at_step = writer.offset(address, self._time if self._level & BY_TIME else 0, by_time, element)
+            at_block = writer.offset(at_step, self._track, by_track, element)
+            self._cursors[port] = _Cursor(at_block, by_element, by_time, by_track)
+        return self._cursors[port]
 
     def _load(self, index: int, place: Integer) -> Value:
-        writer, stream, dtype = self._writer, self._stream(index), self._ports[index].dtype
-        pointer = writer.offset(stream.pointer, place, stream.element_stride, stored_as(dtype))
-        if self._form.dense[index]:
-            writer.prefetch(writer.offset(pointer, 1, stream.time_stride, stored_as(dtype)))
+        writer, cursor, dtype = self._writer, self._cursor(index), self._ports[index].dtype
+        pointer = writer.offset(cursor.pointer, place, cursor.element_stride, stored_as(dtype))
+        if self._signature.dense[index]:
+            writer.prefetch(writer.offset(pointer, 1, cursor.time_stride, stored_as(dtype)))
             return writer.load(pointer, self._width, dtype)
-        if not self._form.levels[index] & BY_TRACK:
-            return writer.spread(writer.load(pointer, 1, dtype), self._width)
-        lanes = [writer.offset(pointer, lane, stream.track_stride, stored_as(dtype)) for lane in range(self._width)]
+        if not self._signature.levels[index] & BY_TRACK:
+            return writer.splat(writer.load(pointer, 1, dtype), self._width)
+        lanes = [writer.offset(pointer, lane, cursor.track_stride, stored_as(dtype)) for lane in range(self._width)]
         return writer.join([writer.load(lane, 1, dtype) for lane in lanes])
 
     def _store(self, value: Value, index: int, place: Integer) -> None:
-        """In a kernel with lanes, a result that changes with the track is dense."""
-        stream, dtype = self._stream(len(self._program.inputs) + index), self._program.results[index].dtype
-        pointer = self._writer.offset(stream.pointer, place, stream.element_stride, stored_as(dtype))
+        """Store an element of a result. A result that differs between tracks has them side by side in memory."""
+        cursor, dtype = self._cursor(len(self._program.inputs) + index), self._program.results[index].dtype
+        pointer = self._writer.offset(cursor.pointer, place, cursor.element_stride, stored_as(dtype))
         if self._width > 1 and index >= self._program.carried:
-            self._writer.prefetch(self._writer.offset(pointer, 1, stream.time_stride, stored_as(dtype)))
+            self._writer.prefetch(self._writer.offset(pointer, 1, cursor.time_stride, stored_as(dtype)))
         self._writer.store(value, pointer, dtype)

@@ -28,6 +28,7 @@ class Processor(NamedTuple):
 
 @functools.cache
 def _llvm() -> Any:
+    """The binding, or the reason why there is none."""
     if sys.platform not in ("linux", "darwin") or platform.machine() not in _PROCESSORS:
         return f"native loops do not run on {sys.platform} with {platform.machine()}"
     try:
@@ -61,10 +62,11 @@ def processor() -> Processor:
 @functools.cache
 def vector_function(name: str, itemsize: int) -> str | None:
     """The name of SLEEF's form of a C function for a whole vector, if torch's copy of SLEEF offers one."""
-    _, _, vector_bytes, suffix = processor()
+    host = processor()
     accuracy = {"fmod": "", "hypot": "u05"}.get(name, "u35" if name in _QUICKER else "u10")
-    symbol = f"Sleef_{name}{'d' if itemsize == 8 else 'f'}{vector_bytes // itemsize}_{accuracy}{suffix}"
-    return symbol if suffix and hasattr(_torch_library(), symbol) else None
+    precision, lanes = "d" if itemsize == 8 else "f", host.vector_bytes // itemsize
+    symbol = f"Sleef_{name}{precision}{lanes}_{accuracy}{host.sleef}"
+    return symbol if host.sleef and hasattr(_torch_library(), symbol) else None
 
 
 @functools.cache
@@ -75,7 +77,7 @@ def _torch_library() -> ctypes.CDLL | None:
 
 def address_of(symbol: str) -> int:
     """Where a routine that a kernel calls lies in this process."""
-    if symbol[1:] in _ROUTINES:
+    if is_blas(symbol):
         return _scipy_routine(symbol)
     routine = getattr(_torch_library() if symbol.startswith("Sleef_") else ctypes.CDLL(None), symbol, None)
     if routine is None:
@@ -95,6 +97,7 @@ def _scipy_routine(symbol: str) -> int:
 
 
 def is_blas(symbol: str) -> bool:
+    """Whether a symbol is a routine of BLAS or LAPACK, whose first letter gives the precision."""
     return symbol[1:] in _ROUTINES
 
 

@@ -16,7 +16,6 @@ Integer = int | str  # a number, or the name of an i64
 
 _STORED = {torch.float64: "double", torch.float32: "float", torch.int64: "i64", torch.int32: "i32", torch.bool: "i8"}
 _PREDICATES = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
-_ALL_TRUE = {False: "true", True: "splat (i1 true)"}
 
 
 class Value(NamedTuple):
@@ -46,7 +45,9 @@ class Writer:
         return name
 
     def type(self, width: int, element: str | None = None) -> str:
-        return element or self.real if width == 1 else f"<{width} x {element or self.real}>"
+        """The LLVM type of ``width`` lanes, which hold reals unless stated."""
+        element = element or self.real
+        return element if width == 1 else f"<{width} x {element}>"
 
     def typed(self, value: Value) -> str:
         return f"{self.type(value.width, 'i1' if value.truth else None)} {value.name}"
@@ -72,8 +73,11 @@ class Writer:
             return Value(self.emit(f"select {', '.join(map(self.typed, operands))}"), width)
         if operation in ("and", "or", "not"):
             first, *rest = map(self.as_truth, arguments)
-            instruction, second = (operation, rest[0].name) if rest else ("xor", _ALL_TRUE[width > 1])
-            return Value(self.emit(f"{instruction} {self.typed(first)}, {second}"), width, True)
+            if operation == "not":
+                instruction, second = "xor", "splat (i1 true)" if width > 1 else "true"
+            else:
+                instruction, second = operation, rest[0].name
+            return Value(self.emit(f"{instruction} {self.typed(first)}, {second}"), width, truth=True)
         reals = [self.as_real(argument) for argument in arguments]
         kind, names = self.type(width), ", ".join(value.name for value in reals)
         if operation in ("add", "sub", "mul", "div", "neg"):
@@ -82,14 +86,15 @@ class Writer:
             return Value(self.emit(f"fcmp {_PREDICATES[operation]} {kind} {names}"), width, True)
         if operation == "single":
             narrow = self.type(width, "float")
-            return Value(
-                self.emit(f"fpext {narrow} {self.emit(f'fptrunc {kind} {names} to {narrow}')} to {kind}"), width
-            )
+            rounded = self.emit(f"fptrunc {kind} {names} to {narrow}")
+            return Value(self.emit(f"fpext {narrow} {rounded} to {kind}"), width)
         if operation in FUNCTIONS:
             return self._function(operation, reals)
-        return self._call(f"llvm.{operation}.{f'v{width}' if width > 1 else ''}f{8 * self.itemsize}", reals)
+        vector = f"v{width}" if width > 1 else ""
+        return self._call(f"llvm.{operation}.{vector}f{8 * self.itemsize}", reals)  # an intrinsic, as llvm.sqrt.v4f64
 
     def _function(self, name: str, arguments: list[Value]) -> Value:
+        """A function of the C library: by SLEEF's routine for whole vectors if there is one, else lane by lane."""
         width, vector = arguments[0].width, vector_function(name, self.itemsize)
         if width == 1:
             return self._call(name if self.itemsize == 8 else f"{name}f", arguments)
@@ -115,7 +120,7 @@ class Writer:
         order = f"<{len(lanes)} x i32> <{', '.join(f'i32 {lane}' for lane in lanes)}>"
         return Value(self.emit(f"shufflevector {self.typed(value)}, {other}, {order}"), len(lanes))
 
-    def spread(self, value: Value, width: int) -> Value:
+    def splat(self, value: Value, width: int) -> Value:
         """One number in every lane."""
         if value.width == width:
             return value
@@ -163,10 +168,8 @@ class Writer:
 
     def store(self, value: Value, pointer: str, dtype: torch.dtype | None = None) -> None:
         element = self.real if dtype is None else _STORED[dtype]
-        stored, value = (
-            self.type(value.width, element),
-            self.as_truth(value) if element == "i8" else self.as_real(value),
-        )
+        stored = self.type(value.width, element)
+        value = self.as_truth(value) if element == "i8" else self.as_real(value)
         name = value.name
         if element != self.real:
             cast = {"i8": "zext", "float": "fptrunc", "double": "fpext"}.get(element, "fptosi")
@@ -174,7 +177,7 @@ class Writer:
         self.lines.append(f"store {stored} {name}, ptr {pointer}, align 1")
 
     def prefetch(self, pointer: str) -> None:
-        """Start fetching memory that the next step needs. Its rows are too short for the processor to foresee that."""
+        """Prefetch memory that the next step needs. Its rows are too short for the hardware's prefetcher."""
         self.declarations["llvm.prefetch.p0"] = "declare void @llvm.prefetch.p0(ptr, i32, i32, i32)"
         self.lines.append(f"call void @llvm.prefetch.p0(ptr {pointer}, i32 0, i32 2, i32 1)")
 
@@ -185,10 +188,10 @@ class Writer:
 
     @contextlib.contextmanager
     def loop(self, stop: Integer, start: Integer = 0, step: int = 1, carried: list[Value] | None = None) -> Iterator:
-        """Repeat the block, at least once, for each index of a range.
+        """Write a loop around the ``with`` block, which gets the index. The loop runs at least once.
 
-        ``carried`` holds the first values of running totals. Within the block it holds their present values, and the
-        block replaces them by the next.
+        ``carried`` holds the initial values of accumulators. Within the block it holds their phi nodes, which the block
+        replaces by the next values.
         """
         if isinstance(stop, int) and start == 0 and stop <= step:
             yield 0

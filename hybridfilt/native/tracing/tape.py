@@ -56,7 +56,7 @@ Value = View | Constant
 
 
 class Call(NamedTuple):
-    """One operator. One that works in place has the name of its plain form, and its target as its result."""
+    """One call of an operator. In-place ``add_`` is recorded as ``add``, with its target as its result."""
 
     name: str
     arguments: tuple[Any, ...]
@@ -91,10 +91,10 @@ class Tape(DispatchMode):
         self._calls: list[Call] = []
         self._sizes: dict[int, int] = {}
         self._known = known
-        self._alive = list(constants)  # an address stands for a storage only while that lives
+        self._alive = list(constants)  # a storage's id may be reused once it is freed
         self._outside = {storage_id(tensor) for tensor in self._alive}
-        self._made: set[int] = set()
-        self._numbers: dict[int, int] = {}  # of the storages that depend on an input
+        self._made: set[int] = set()  # the storages that were allocated while recording
+        self._numbers: dict[int, int] = {}  # a number for each storage that depends on an input
         self._refusal: str | None = None
         self._import_depth = 0
 
@@ -119,11 +119,11 @@ class Tape(DispatchMode):
 
     @property
     def calls(self) -> list[Call]:
-        """All so far, whether or not a result needs them."""
+        """All calls so far, whether or not a result needs them."""
         return list(self._calls)
 
     def step(self, inputs: Iterable[Tensor], results: Iterable[Tensor], carried: int) -> Step:
-        """The calls that ``results`` depend on."""
+        """The step from ``inputs`` to ``results``, without the calls that no result depends on."""
         views, values = list(map(self._variable, inputs)), list(map(self.value, results))
         needed, calls = {value.storage for value in values if isinstance(value, View)}, []
         for call in reversed(self._calls):
@@ -175,6 +175,7 @@ class Tape(DispatchMode):
         recorded = self._values(arguments)
         named = {key: self._values(item) for key, item in options.items() if key != "out"}
         if target is not None and not self.depends_on_input(target):
+            # A constant is about to be overwritten with a variable, so its whole storage becomes a variable first.
             whole = target.new_empty(0).set_(target.untyped_storage())
             self._calls.append(Call("clone", (self.value(whole),), {}, (self._variable(whole),)))
         result = operator(*arguments, **options)
@@ -195,12 +196,16 @@ class Tape(DispatchMode):
         raise self._refuse(f"the operator {operator.overloadpacket} has no native form")
 
     def _masked(self, operator: Any, name: str, target: Tensor | None, tensor: Tensor, indices: Any, *rest: Any) -> Any:
-        """Indexing by a mask. A constant one becomes indices, and ``x[mask] = number`` becomes a choice."""
+        """Indexing by a mask. A constant mask becomes indices, and ``x[mask] = number`` becomes `torch.where`.
+
+        For a write, ``rest`` holds the values and then the flag ``accumulate``.
+        """
         if not any(_is_mask(index) and self.depends_on_input(index) for index in indices):
             with self:
-                spelled = [index.nonzero().unbind(1) if _is_mask(index) else [index] for index in indices]
-                return operator(tensor, [index for group in spelled for index in group], *rest)
-        if name == "index" or len(indices) > 1 or rest[0].ndim or any(rest[1:2]):
+                expanded = [index.nonzero().unbind(1) if _is_mask(index) else [index] for index in indices]
+                return operator(tensor, [index for group in expanded for index in group], *rest)
+        writes_one_number = name != "index" and rest[0].ndim == 0 and not any(rest[1:2])
+        if len(indices) > 1 or not writes_one_number:
             raise self._refuse("it indexes by a mask, so a shape depends on values; use torch.where")
         with self:
             mask = indices[0].reshape(*indices[0].shape, *[1] * (tensor.ndim - indices[0].ndim))
@@ -213,6 +218,7 @@ class Tape(DispatchMode):
         return self.value(item) if isinstance(item, Tensor) else item
 
     def _variable(self, tensor: Tensor) -> View:
+        """Mark the tensor's storage as depending on an input."""
         self._alive.append(tensor)
         number = self._numbers.setdefault(storage_id(tensor), len(self._numbers))
         self._sizes[number] = tensor.untyped_storage().nbytes() // tensor.element_size()
@@ -244,7 +250,7 @@ class Tape(DispatchMode):
 
 
 class Substitution(TorchFunctionMode):
-    """Replaces each tensor whose ``id`` is in ``stand_ins``, in every torch call, and so touches no module.
+    """Replaces each tensor whose ``id`` is in ``stand_ins``, in every torch call. The modules themselves are untouched.
 
     ``on_read`` is told of each tensor whose values leave torch in a way that runs no operator.
     """
@@ -274,6 +280,7 @@ class Substitution(TorchFunctionMode):
 
 
 def _import_depth() -> int:
+    """How many frames of Python's import machinery are on the stack."""
     return sum(frame.f_code.co_filename.startswith("<frozen importlib") for frame, _ in traceback.walk_stack(None))
 
 

@@ -1,4 +1,7 @@
-"""Tells within a few microseconds whether some Python objects have changed, which is what a stream can afford."""
+"""A snapshot of some Python objects, which tells within microseconds whether they have changed.
+
+A stream checks one before every step, so it has to be that quick.
+"""
 
 import copy
 from collections import OrderedDict
@@ -13,13 +16,16 @@ _ARRAYS = (Tensor, np.ndarray)
 _NO_ARRAYS = {type(None), bool, int, float, str, tuple, dict, OrderedDict, set}  # isinstance is slow for tensors
 
 
-class Watch:
-    """Remembers places and what they hold. Each kind of place is one list, which is checked in one pass in C."""
+class Snapshot:
+    """Remembers containers, entries, attributes, tensors and arrays.
+
+    Each kind is kept in parallel lists, so that `unchanged` can compare it with one `map` and no loop in Python.
+    """
 
     def __init__(self) -> None:
         self._containers: list[Any] = []
         self._copies: list[Any] = []
-        self._empty: list[Any] = []  # most of a module's containers are, which is quicker to see than equality
+        self._empty: list[Any] = []  # most of a module's containers are empty, which is quicker to test than equality
         self._entries: tuple[list[Any], list[Any], list[Any]] = ([], [], [])  # mappings, keys and values
         self._attributes: tuple[list[Any], list[str], list[Any]] = ([], [], [])  # objects, names and values
         self._tensors: list[Tensor] = []
@@ -36,7 +42,7 @@ class Watch:
         if isinstance(container, dict | list):
             for key, item in container.items() if isinstance(container, dict) else enumerate(container):
                 if type(item) not in _NO_ARRAYS and isinstance(item, _ARRAYS):
-                    self.entry(container, key)  # for these, being equal is not being the same
+                    self.entry(container, key)  # tensors and arrays are compared by identity, since == is elementwise
 
     def entry(self, mapping: Mapping | list, key: Any) -> None:
         mappings, keys, entries = self._entries
@@ -45,16 +51,18 @@ class Watch:
         entries.append(mapping[key])
 
     def attribute(self, owner: Any, name: str) -> None:
-        for column, item in zip(self._attributes, (owner, name, getattr(owner, name)), strict=True):
-            column.append(item)
+        owners, names, attributes = self._attributes
+        owners.append(owner)
+        names.append(name)
+        attributes.append(getattr(owner, name))
 
     def tensor(self, tensor: Tensor) -> None:
-        """Watch where a tensor's values lie. A kernel reads the values themselves anew at each call."""
+        """Remember where a tensor's values lie. A kernel reads the values themselves anew at each call."""
         self._tensors.append(tensor)
         self._addresses.append(tensor.data_ptr())
 
     def array(self, array: np.ndarray) -> bytes:
-        """Watch an array's values, and return them."""
+        """Remember an array's values, and return them."""
         self._arrays.append(array)
         self._bytes.append(array.tobytes())
         return self._bytes[-1]

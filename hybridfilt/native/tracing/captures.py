@@ -1,7 +1,7 @@
-"""All that a function can read: its closure, its globals, and the attributes of the objects among them.
+"""What a function captures: its closure, its globals, and the attributes of the objects among them.
 
-Two functions with equal contents trace alike, so the contents are the key to a kernel. Tensors of real numbers become
-the kernel's inputs and count by their shape alone. Everything else counts by its value.
+Two functions with equal captures give the same trace, so the captures are the cache key of a kernel. Floating-point
+tensors become the kernel's inputs, and only their shapes enter the key. Everything else enters it by its value.
 """
 
 import contextlib
@@ -17,10 +17,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
+from hybridfilt.core.layout import tree_map
 from hybridfilt.core.part import Part, is_constant, is_per_track
 from hybridfilt.native.errors import Unsupported
+from hybridfilt.native.tracing.snapshot import Snapshot
 from hybridfilt.native.tracing.tape import DTYPES
-from hybridfilt.native.tracing.watch import Watch
 
 _PLAIN = {type(None), bool, int, float, complex, str, bytes, range, type(...), torch.dtype, torch.device, torch.Size}
 _NAMED_VALUES = (enum.Enum, np.generic)
@@ -36,18 +37,20 @@ class Unread:
     """The base of objects, such as caches, that a step may hold but that do not affect what it computes."""
 
 
-class Contents:
-    """What ``root`` holds. Make it within `parametrize.cached`, so that a constrained setting is one tensor.
+class Captures:
+    """All that is reachable from ``root``.
+
+    Make it within `parametrize.cached`, so that a constrained setting is the same tensor at each read.
 
     Attributes:
-        key: equal for equal contents.
+        key: equal for equal captures.
         inputs: the tensors of real numbers.
         per_track: for each input, whether its first axis is the tracks'.
         constants: the other tensors, whose values are in the key.
         has_user_code: whether any function or class is from outside the trusted packages.
         hidden: the type of an object whose state cannot be seen, if there is one. The key then proves nothing.
         computed: whether an input is computed from parameters, and so is a new tensor at each call.
-        watch: tells whether any of this has changed.
+        snapshot: tells whether any of this has changed since.
     """
 
     def __init__(self, root: Any) -> None:
@@ -56,9 +59,9 @@ class Contents:
         self.constants: list[Tensor] = []
         self.has_user_code = self.computed = False
         self.hidden: str | None = None
-        self.watch = Watch()
+        self.snapshot = Snapshot()
         self._key: list[Any] = []
-        self._seen: dict[int, tuple[int, Any]] = {}  # holds each object too, so that its id stays its own
+        self._seen: dict[int, tuple[int, Any]] = {}  # keeps each object alive too, so that its id is not reused
         self._visit(root)
         self.key = tuple(self._key)
 
@@ -82,6 +85,7 @@ class Contents:
                 self._visit(item)
 
     def _is_new(self, item: Any) -> bool:
+        """Whether to visit ``item``. One that was seen before enters the key by its number, which ends cycles."""
         if id(item) in self._seen:
             self._key.append(("again", self._seen[id(item)][0]))
             return False
@@ -108,7 +112,7 @@ class Contents:
         elif isinstance(item, slice):
             self._visit((slice, item.start, item.stop, item.step))
         elif isinstance(item, dict | list | set | frozenset):
-            self.watch.container(item)
+            self.snapshot.container(item)
             self._class(type(item))
             self._visit(tuple(item.items() if isinstance(item, dict) else item))
         elif isinstance(item, np.ndarray) and item.dtype != object:
@@ -127,7 +131,7 @@ class Contents:
 
     def _tensor(self, tensor: Tensor, constant: bool = False, per_track: bool = False) -> None:
         check_ordinary(tensor)
-        self.watch.tensor(tensor)
+        self.snapshot.tensor(tensor)
         if not tensor.requires_grad and (constant or not tensor.is_floating_point()):
             self.constants.append(tensor)
             self._array(tensor.numpy())
@@ -140,16 +144,15 @@ class Contents:
         if array.nbytes > _MOST_BYTES:
             self.hidden = "large array"
         else:
-            self._key += (array.shape, array.dtype, self.watch.array(array))
+            self._key += (array.shape, array.dtype, self.snapshot.array(array))
 
     def _module(self, module: nn.Module) -> None:
         if module._backward_hooks or module._backward_pre_hooks:
             raise Unsupported(f"its {type(module).__name__} has a backward hook")
         children, tensors = dict(module._modules), module._parameters | module._buffers
-        self._class(
-            parametrize.type_before_parametrizations(module) if "parametrizations" in children else type(module)
-        )
-        if "parametrizations" in children and parametrize.is_parametrized(module):
+        is_wrapped = "parametrizations" in children
+        self._class(parametrize.type_before_parametrizations(module) if is_wrapped else type(module))
+        if is_wrapped and parametrize.is_parametrized(module):
             tensors |= {name: getattr(module, name) for name in children.pop("parametrizations")}  # type: ignore[union-attr]
             self.computed = True
         for name, tensor in sorted(tensors.items()):
@@ -161,9 +164,9 @@ class Contents:
         self._named({name: item for name, item in vars(module).items() if name not in _MODULE_BOOKKEEPING})
         self._visit((*module._forward_pre_hooks.values(), None, *module._forward_hooks.values()))
         for mapping in (vars(module), module._parameters, module._buffers, module._modules):
-            self.watch.container(mapping)
-        self.watch.container(module._forward_hooks)
-        self.watch.container(module._forward_pre_hooks)
+            self.snapshot.container(mapping)
+        self.snapshot.container(module._forward_hooks)
+        self.snapshot.container(module._forward_pre_hooks)
 
     def _named(self, items: Mapping[str, Any]) -> None:
         self._key.append(tuple(items))
@@ -174,7 +177,7 @@ class Contents:
         self._key.append(code)
         cells = [cell for cell in function.__closure__ or () if _is_filled(cell)]
         for cell in cells:
-            self.watch.attribute(cell, "cell_contents")
+            self.snapshot.attribute(cell, "cell_contents")
         if _is_trusted(function):
             self._visit((function.__defaults__, *(cell.cell_contents for cell in cells)))
             return
@@ -183,7 +186,7 @@ class Contents:
         if imports or _READS_ANYTHING.intersection(names):
             self.hidden = "function that imports or reads files"
         for name in ("__code__", "__defaults__", "__kwdefaults__"):
-            self.watch.attribute(function, name)
+            self.snapshot.attribute(function, name)
         self._visit((function.__defaults__, function.__kwdefaults__, vars(function)))
         for cell in cells:
             self._reached(cell.cell_contents, names, ())
@@ -193,11 +196,14 @@ class Contents:
         for name in names:
             if name in namespace:
                 self._key.append(name)
-                self.watch.entry(namespace, name)
+                self.snapshot.entry(namespace, name)
                 self._reached(namespace[name], names, within)
 
     def _reached(self, item: Any, names: tuple[str, ...], within: tuple[Any, ...]) -> None:
-        """Of a Python module, a function can read only what it names."""
+        """Visit what a function refers to. In a Python module, only the ``names`` in its code are followed.
+
+        ``within`` holds the modules on the way here, so that circular imports end.
+        """
         if not isinstance(item, types.ModuleType) or _is_trusted(item) or "getattr" in names:
             self._visit(item)
         elif item not in within:
@@ -208,24 +214,30 @@ class Contents:
         for base in _users_bases(kind):
             if self._is_new(base.__mro__):
                 self.has_user_code = True
-                members = {name: item for name, item in vars(base).items() if _is_written_by_hand(name, item)}
+                members = {name: item for name, item in vars(base).items() if _may_affect_a_step(name, item)}
                 for name in members:
-                    self.watch.entry(vars(base), name)
+                    self.snapshot.entry(vars(base), name)
                 self._named(members)
+
+
+def captures_of(step: Any, carry: Any, inputs: Any) -> Captures:
+    """What a step captures, with the structure of its arguments but without their tensors."""
+    structure = tree_map(lambda _: ..., (carry, inputs))
+    return Captures((step, structure))
 
 
 @contextlib.contextmanager
 def restoring(root: Any) -> Iterator[None]:
     """Afterwards, undo any change to the Python objects that ``root`` can read, as far as they can be seen."""
     try:
-        watch = Contents(root).watch
+        snapshot = Captures(root).snapshot
     except Unsupported:
-        watch = Watch()
+        snapshot = Snapshot()
     try:
         yield
     finally:
-        if not watch.unchanged():
-            watch.restore()
+        if not snapshot.unchanged():
+            snapshot.restore()
 
 
 def check_ordinary(tensor: Tensor) -> None:
@@ -261,7 +273,8 @@ def _keeps_all_in_its_dict(kind: type) -> bool:
     )
 
 
-def _is_written_by_hand(name: str, member: Any) -> bool:
+def _may_affect_a_step(name: str, member: Any) -> bool:
+    """Whether a class's member is code or data of its author's, and not Python's own bookkeeping."""
     if name in ("__init__", "__new__", "__repr__", "__post_init__", "_abc_impl", "_backward_cls"):
         return False  # these do not run in a step
     if name.startswith("__") and name.endswith("__"):
@@ -272,7 +285,8 @@ def _is_written_by_hand(name: str, member: Any) -> bool:
 @functools.lru_cache(4096)
 def _names_in(code: types.CodeType) -> tuple[tuple[str, ...], bool]:
     """The global and attribute names in some code and in the functions that it defines, and whether it imports."""
-    names, imports = set(code.co_names), dis.opmap["IMPORT_NAME"] in code.co_code[::2]
+    opcodes = code.co_code[::2]  # each instruction is an opcode and an argument, of one byte each
+    names, imports = set(code.co_names), dis.opmap["IMPORT_NAME"] in opcodes
     for inner in code.co_consts:
         if isinstance(inner, types.CodeType):
             inner_names, inner_imports = _names_in(inner)
@@ -281,7 +295,9 @@ def _names_in(code: types.CodeType) -> tuple[tuple[str, ...], bool]:
 
 
 def _is_filled(cell: types.CellType) -> bool:
+    """Whether a closure's variable has been assigned yet."""
     try:
-        return cell.cell_contents is not cell
+        _ = cell.cell_contents
     except ValueError:
         return False
+    return True
