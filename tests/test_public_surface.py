@@ -9,6 +9,7 @@ import yaml
 import hybridfilt as hf
 import hybridfilt.lightning
 from hybridfilt.experiments.settings import flatten
+from hybridfilt.storage import classes
 
 ROOT = Path(__file__).resolve().parents[1]
 PINNED = ROOT / "tests" / "public_surface.txt"
@@ -29,6 +30,18 @@ def members(kind):
     return sorted(found.items())
 
 
+def unexported_parts():
+    """The classes that `fit` and `train` put in their results. A saved file has their names and their arguments'."""
+    kinds = [*classes.classes_in("hybridfilt.models"), *classes.classes_in("hybridfilt.learning.tracking")]
+    bases = {base for kind in kinds for base in kind.__mro__[1:]}
+    stored_bases = ("MemoryDecoder", "WithHiddenStates")
+    return [
+        kind
+        for kind in kinds
+        if kind.__name__ not in hf.__all__ and (kind not in bases or kind.__name__ in stored_bases)
+    ]
+
+
 def surface():
     for name in hybridfilt.lightning.__all__:
         yield f"lightning.{name}{signature(getattr(hybridfilt.lightning, name).__init__)}"
@@ -40,6 +53,8 @@ def surface():
                 yield f"{name}.{attribute}"
             elif not attribute.startswith("_") and (inspect.isfunction(member) or isinstance(member, classmethod)):
                 yield f"{name}.{attribute}{signature(getattr(thing, attribute))}"
+    for kind in sorted(unexported_parts(), key=lambda kind: kind.__name__):
+        yield f"in a model file: {kind.__name__}({', '.join(classes.argument_names(kind))})"
     for path in sorted((ROOT / "conf").rglob("*.yaml")):
         for key in flatten(yaml.safe_load(path.read_text(encoding="utf-8"))):
             if key.split(".")[0] not in ("defaults", "job", "plan"):

@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor
 
+from hybridfilt.core.errors import InputError
 from hybridfilt.core.layout import join_batch_first, stack_components
+from hybridfilt.core.settings import Values, as_tensor
 
 
 def multiply(first: Tensor, second: Tensor) -> Tensor:
@@ -28,19 +30,26 @@ def from_turn(turn: Tensor) -> Tensor:
     return torch.cat([cosine, turn * torch.where(small, 0.5 - squared / 48, (angle / 2).sin() / angle)], -1)
 
 
-def rotate(quaternion: Tensor, vector: Tensor, *, inverse: bool = False) -> Tensor:
+def rotate(quaternion: Values, vector: Values, *, inverse: bool = False) -> Tensor:
     """Express a vector of a body in the world's axes, or with ``inverse`` a vector of the world in the body's.
 
     Args:
-        quaternion: ``(..., 4)``, the body's orientation as a unit quaternion ``(w, x, y, z)``.
+        quaternion: ``(..., 4)``, the body's orientation as ``(w, x, y, z)``. Its length does not matter.
         vector: ``(..., 3)``. The leading axes broadcast.
         inverse: whether to turn from the world to the body, as a compass or a camera on the body does.
 
     Returns:
         The turned vector, ``(..., 3)``.
     """
+    like = quaternion if isinstance(quaternion, Tensor) else vector
+    like = like if isinstance(like, Tensor) and like.is_floating_point() else None
+    quaternion = quaternion if isinstance(quaternion, Tensor) else as_tensor(quaternion, "quaternion", like)
+    vector = vector if isinstance(vector, Tensor) else as_tensor(vector, "vector", like)
+    if quaternion.shape[-1:] != (4,) or vector.shape[-1:] != (3,):
+        shapes = f"{tuple(quaternion.shape)} and {tuple(vector.shape)}"
+        raise InputError(f"rotate takes a quaternion (..., 4) and then a vector (..., 3); got {shapes}")
     real, axis = quaternion[..., :1], -quaternion[..., 1:] if inverse else quaternion[..., 1:]
-    twice = 2 * _cross(axis, vector)
+    twice = 2 * _cross(axis, vector) / quaternion.square().sum(-1, keepdim=True)
     return vector + real * twice + _cross(axis, twice)
 
 

@@ -127,7 +127,11 @@ class Tracks:
         position = torch.as_tensor(position, dtype=torch.float64).detach().cpu()
         if position.ndim != 3:
             raise InputError(f"position has shape {tuple(position.shape)}; give (batch, time, dims).")
-        batch, steps, _ = position.shape
+        batch, steps, dims = position.shape
+        if dims > len(AXES):
+            raise InputError(
+                f"A position has 1 to 3 dims, not {dims}; for other columns use read_tracks(measurement=)."
+            )
         lengths = torch.full((batch,), steps) if lengths is None else torch.as_tensor(lengths).long().cpu()
         if lengths.shape != (batch,) or bool((lengths > steps).any()):
             raise InputError(f"Give {batch} lengths of at most {steps}, one for each track.")
@@ -168,6 +172,11 @@ class Tracks:
 
     def where(self, kept: Tensor) -> "Tracks":
         """The rows in the mask ``kept`` ``(rows,)``. A track that keeps none is left out."""
+        kept = torch.as_tensor(kept)
+        if kept.dtype != torch.bool or kept.shape != self.time.shape:
+            raise InputError(
+                f"where takes a boolean for each of the {len(self.time)} rows; to pick tracks, use select."
+            )
         lengths = torch.arange(len(self)).repeat_interleave(self.lengths)[kept].bincount(minlength=len(self))
         names = tuple(name for name, length in zip(self.names, lengths.tolist(), strict=True) if length)
         return self._taking(kept.nonzero()[:, 0], names, lengths[lengths > 0])

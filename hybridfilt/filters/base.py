@@ -21,7 +21,7 @@ from hybridfilt.filters.engine.priors import as_prior
 from hybridfilt.filters.engine.records import Record
 from hybridfilt.filters.engine.runner import Runner
 from hybridfilt.filters.engine.series import Series
-from hybridfilt.filters.hooks import Belief, Describe, Discretized, Score, choose
+from hybridfilt.filters.hooks import Belief, Describe, Discretized, Score, choose, filter_series
 from hybridfilt.filters.results import Estimate, State
 from hybridfilt.models.model import check_tracks
 from hybridfilt.models.steps import lay_out
@@ -162,7 +162,7 @@ class Filter(Calls[Belief, Discretized]):
 
         def run(part: "Filter[Belief, Discretized]", belief: Belief, series: Series) -> tuple[Belief, Record]:
             if not horizon:
-                return part.filter_series(belief, series, keep, False)
+                return filter_series(part, belief, series, keep)
             whole = expectation or (self._is_gaussian and is_users(self, "predict_belief"))
             return filter_and_forecast(part, belief, series, keep, Horizon(horizon, horizon_dt, whole))
 

@@ -77,9 +77,8 @@ class Calls(Hooks[Belief, Discretized]):
         steps = validated(steps) if can_inspect(steps.dt) else steps
         self._check_control(control, steps, count)
         check_call(self, steps, *shape)
-        record = self._runner.run("forecast", self, Recursion(step, self.belief_of(state, tracks), steps, None, count))[
-            1
-        ]
+        recursion = Recursion(step, self.belief_of(state, tracks), steps, None, count)
+        record = self._runner.run("forecast", self, recursion)[1]
         return Gaussian(*(public(leaf, tracks, timed=True) for leaf in record))
 
     def _check_separable(self) -> None:
@@ -172,32 +171,11 @@ class Calls(Hooks[Belief, Discretized]):
         check_belief(self, state.belief, count)
         return state.belief
 
-    def as_series(
-        self, measurements: Values, dt: Values, control: Values, lengths: Values
-    ) -> tuple[Series, int | None]:
-        """Check and lay out ``measurements``, ``dt``, ``control`` and ``lengths``, as a call of the filter takes them.
-
-        Returns:
-            The series for `run_steps`, and the number of tracks, or None if there was no track axis.
-        """
-        if not isinstance(measurements, Recorded):
-            values, tracks = self._measurements(measurements, 2)
-            return prepare(values, dt, control, lengths), tracks
-        if control is not None or lengths is not None or not (isinstance(dt, float) and dt == 1.0):
-            raise InputError("Tracks hold their own dt, control and lengths; leave those out, or pass tensors")
-        recorded: Recorded = measurements.timed_for(self)
-        padded, row_steps, _, lengths = recorded.padded()
-        warn_of_other_steps(self, row_steps)
-        values, tracks = self._measurements(padded, 2)
-        onward = lay_out(*recorded.continued(), (len(values), values.shape[1] + 1), values)
-        dt, control = tree_map(lambda leaf: leaf[:, :-1].permute(2, 1, 0), onward[:2])
-        return prepare(values, dt[..., 0], control, lengths)._replace(onward=onward.unmeasured()), tracks
-
     @without_autocast
     def _on_sequence(self, run: Run, given: Given, smoothing: bool = False) -> Record:
         """Check the arguments, ``run`` on as many tracks at a time as fit in memory, and return a result's fields."""
         native.begin()
-        series, tracks = self.as_series(given.measurements, given.dt, given.control, given.lengths)
+        series, tracks = as_series(self, given.measurements, given.dt, given.control, given.lengths)
         self._check_control(given.control, series.steps, series.length)
         if given.is_extended:
             steps = self.with_step_options(
@@ -224,3 +202,25 @@ class Calls(Hooks[Belief, Discretized]):
         record = with_unit_quaternion(record, self._quaternion_index)
         fields = tree_map(lambda leaf: public(leaf, tracks, timed=True), record)
         return fields | {"state": State(belief, tracks), **self._labels()}
+
+
+def as_series(
+    estimator: Calls, measurements: Values, dt: Values, control: Values, lengths: Values
+) -> tuple[Series, int | None]:
+    """Check and lay out ``measurements``, ``dt``, ``control`` and ``lengths``, as a call of the filter takes them.
+
+    Returns:
+        The series for `run_steps`, and the number of tracks, or None if there was no track axis.
+    """
+    if not isinstance(measurements, Recorded):
+        values, tracks = estimator._measurements(measurements, 2)
+        return prepare(values, dt, control, lengths), tracks
+    if control is not None or lengths is not None or not (isinstance(dt, float) and dt == 1.0):
+        raise InputError("Tracks hold their own dt, control and lengths; leave those out, or pass tensors")
+    recorded: Recorded = measurements.timed_for(estimator)
+    padded, row_steps, _, lengths = recorded.padded()
+    warn_of_other_steps(estimator, row_steps)
+    values, tracks = estimator._measurements(padded, 2)
+    onward = lay_out(*recorded.continued(), (len(values), values.shape[1] + 1), values)
+    dt, control = tree_map(lambda leaf: leaf[:, :-1].permute(2, 1, 0), onward[:2])
+    return prepare(values, dt[..., 0], control, lengths)._replace(onward=onward.unmeasured()), tracks

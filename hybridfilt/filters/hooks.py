@@ -245,33 +245,6 @@ class Hooks(Part, Generic[Belief, Discretized]):
         eagerly = functools.partial(self._eager_loop, belief, series, describe)
         return self._runner.run("filter", self, _forward(belief, series, describe), eagerly)
 
-    def filter_series(
-        self, belief: Belief, series: Series, keep: str, origin: bool, whole: bool = False
-    ) -> tuple[Belief, Record]:
-        """`run_steps`, recording the fields of an `Estimate`.
-
-        Args:
-            belief: the belief before the first step.
-            series: from `as_series`.
-            keep: as for a call of the filter.
-            origin: whether to record each step's `forecast_origin` too, as ``"origin"``.
-            whole: whether to record each step's belief in place of that, as ``"belief"``.
-
-        Returns:
-            The last belief, and the record.
-        """
-        if keep == "last":
-            belief, scores = self.run_steps(belief, series, lambda _: {})
-            return belief, tree_map(lambda leaf: leaf.unsqueeze(-2), self.summarize(belief) | _totals(scores))
-
-        def describe(belief: Belief) -> Record:
-            record = self.summarize_mean(belief) if keep == "mean" else self.summarize(belief)
-            if whole:
-                return record | {"belief": belief}
-            return record | {"origin": self.forecast_origin(belief)} if origin else record
-
-        return self.run_steps(belief, series, describe)
-
     # The library's own.
 
     @property
@@ -322,6 +295,40 @@ class Hooks(Part, Generic[Belief, Discretized]):
 
 
 alias_former_names(Hooks)
+
+
+def filter_series(
+    estimator: Hooks[Belief, Discretized],
+    belief: Belief,
+    series: Series,
+    keep: str,
+    *,
+    origin: bool = False,
+    whole: bool = False,
+) -> tuple[Belief, Record]:
+    """`run_steps`, recording the fields of an `Estimate`.
+
+    Args:
+        belief: the belief before the first step.
+        series: from `as_series`.
+        keep: as for a call of the filter.
+        origin: whether to record each step's `forecast_origin` too, as ``"origin"``.
+        whole: whether to record each step's belief in place of that, as ``"belief"``.
+
+    Returns:
+        The last belief, and the record.
+    """
+    if keep == "last":
+        belief, scores = estimator.run_steps(belief, series, lambda _: {})
+        return belief, tree_map(lambda leaf: leaf.unsqueeze(-2), estimator.summarize(belief) | _totals(scores))
+
+    def describe(belief: Belief) -> Record:
+        record = estimator.summarize_mean(belief) if keep == "mean" else estimator.summarize(belief)
+        if whole:
+            return record | {"belief": belief}
+        return record | {"origin": estimator.forecast_origin(belief)} if origin else record
+
+    return estimator.run_steps(belief, series, describe)
 
 
 def _forward(belief: Belief, series: Series, describe: Describe[Belief]) -> Recursion:

@@ -66,7 +66,7 @@ class State:
         counts = [state._count() for state in states]
 
         def joined(*leaves: Tensor) -> Tensor:
-            if len({(leaf.ndim, leaf.dtype, len(leaf) * (leaf.ndim > 1)) for leaf in leaves}) > 1:
+            if len({(leaf.ndim, leaf.dtype, len(leaf) if leaf.ndim > 1 else 0) for leaf in leaves}) > 1:
                 raise ValueError("their sizes or dtypes differ")
             return join([leaf.expand(*leaf.shape[:-1], n) for leaf, n in zip(leaves, counts, strict=True)], -1)
 
@@ -185,11 +185,10 @@ class Estimate:
         """
         error, covariance = batch_last(self.error(truth), 1), batch_last(self._covariance(), 2)
         if self.quaternion:  # it has three degrees of freedom, so its length must not count
-            radial = batch_last(embedded(self.mean, self.names.index(self.quaternion[0])), 1)
+            first = self.names.index(self.quaternion[0])
+            radial = batch_last(embedded(self.mean, first), 1)
             error = error - radial * (radial * error).sum(0)
-            variance = embedded(linalg.diagonal(covariance).movedim(0, -1), self.names.index(self.quaternion[0])).sum(
-                -1
-            )
+            variance = embedded(linalg.diagonal(covariance).movedim(0, -1), first).sum(-1)
             covariance = covariance + variance * linalg.outer(radial)
         return linalg.matvec(linalg.whiten(covariance).matrix, error).square().sum(0)
 

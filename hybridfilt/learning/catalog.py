@@ -37,7 +37,7 @@ def coordinated_turn(dimensions: int) -> CoordinatedTurn:
 
 
 def state_space(
-    order: int | None = None, feedthrough: bool | None = None, integrated: Sequence[str] | None = None
+    order: int | None = None, *, feedthrough: bool | None = None, integrated: Sequence[str] | None = None
 ) -> FromData:
     """The ``physics`` for `train` when you have no equations: a linear `StateSpace` that is found in the data.
 
@@ -46,7 +46,12 @@ def state_space(
         feedthrough: whether a row's input acts on that row's outputs. By default the training rows decide.
         integrated: the outputs that add up their changes, as the position of a drive does. Nothing else depends on
             their level. By default the validation rows decide.
+
+    Returns:
+        A request for such a model, to pass as ``physics``.
     """
+    if isinstance(integrated, str):
+        raise InputError(f"integrated is a list of outputs, such as [{integrated!r}], not one string")
     return FromData(order, feedthrough, integrated)
 
 

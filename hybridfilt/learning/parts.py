@@ -1,5 +1,6 @@
 """From what a user names to the physics and the sensor for some tracks."""
 
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -38,6 +39,19 @@ def control_count(tracks: Tracks) -> int:
     return sum(part.shape[-1] for part in (tracks.control, tracks.station, tracks.accuracy) if part is not None)
 
 
+def check_saved(model: Any) -> None:
+    """Raise an error unless ``model``, as `fit` and `train` take it, is None or has been loaded."""
+    if isinstance(model, str | os.PathLike):
+        raise InputError(f"model is a Model or a filter, not the name of a file; pass load({os.fspath(model)!r})")
+    if not isinstance(model, Model | Filter | None):
+        raise InputError(f"the model is a {type(model).__name__}; give the model.safetensors of a track or train run.")
+
+
+def check_prior(prior: Any) -> None:
+    if prior is not None and not (isinstance(prior, tuple | list) and len(prior) == 2):
+        raise InputError("the prior is a pair: (mean, covariance)")
+
+
 def physics_for(given: Any, sensor: Any, tracks: Tracks) -> Dynamics:
     """A copy of the user's physics, or one made from its name or its factory. It sees the inputs alone."""
     physics = _made(catalog.looked_up(given, "physics", catalog.PHYSICS), Dynamics, _dimensions(sensor, tracks))
@@ -70,8 +84,8 @@ def sensor_for(given: Any, tracks: Tracks) -> Sensor:
     if tracks.accuracy is not None:
         if not hasattr(sensor, "noise"):
             raise InputError(f"A {type(sensor).__name__} has no one noise for an accuracy to replace; leave that out.")
-        replace_noise(sensor, StatedAccuracy(tracks.accuracy.shape[-1], inputs + stations))
-    return FromStation(sensor, stations, inputs) if stations else sensor
+        replace_noise(sensor, StatedAccuracy(tracks.accuracy.shape[-1], control_start=inputs + stations))
+    return FromStation(sensor, stations, control_start=inputs) if stations else sensor
 
 
 def _dimensions(sensor: Any, tracks: Tracks) -> int:
@@ -89,7 +103,11 @@ def _made(given: Any, kind: Any, dimensions: int) -> Any:
         raise InputError("physics=state_space is found by training; use experiment=train, and then its model.")
     if not isinstance(given, kind):
         noun = "physics" if kind is Dynamics else "sensor"
-        raise InputError(f"The {noun} is a {type(given).__name__}; {_CURES[kind]}.")
+        if isinstance(given, type) and issubclass(given, kind):
+            needed_text = ", ".join(catalog.missing_arguments(given))
+            raise InputError(f"The {noun} is a class; build it first, as {given.__name__}({needed_text}).")
+        cure = "pass it as model, or give its parts" if isinstance(given, Model) else _CURES[kind]
+        raise InputError(f"The {noun} is a {type(given).__name__}; {cure}.")
     return own_copy(given).cpu().double()
 
 

@@ -81,3 +81,8 @@ def test_what_cannot_keep_a_quaternion_is_refused():
         hf.ParticleFilter(body(1.0, 1.0))
     with pytest.raises(hf.InputError, match="quaternion is zero"):
         hf.Model(hf.InertialMotion(1.0, 1.0), hf.PositionSensor(3, 1.0), ([0.0] * 10, 1.0))
+
+
+def test_rotate_takes_lists_and_a_quaternion_of_any_length():
+    quarter_turn_about_z = [2, 0, 0, 2]
+    assert hf.rotate(quarter_turn_about_z, [1, 0, 3]).tolist() == pytest.approx([0, 1, 3])

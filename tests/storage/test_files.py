@@ -160,6 +160,15 @@ def test_a_version_1_file_still_resumes():
     assert hf.load_metadata(FIXTURE) == {"dt": 1.0}
 
 
+def test_a_version_1_tracker_still_resumes():
+    """The file is an `ap_apbm` fit, after a stream of 60 rows, with its next result. Never write it again."""
+    file = FIXTURE.with_name("version_1_tracker.safetensors")
+    (tracker, state), then = hf.load_stream(file), hf.load_metadata(file)
+    result = tracker([then["measurement"]], dt=then["dt"], state=state, horizon=2)
+    for field in ("mean", "forecast_measurement", "forecast_std"):
+        assert getattr(result, field)[0].tolist() == pytest.approx(then[field])
+
+
 def test_a_stream_from_before_a_field_of_the_belief_existed_resumes(path):
     learner = online_bank().members[1]
     state = learner.step([1.0], control=[1.0]).state

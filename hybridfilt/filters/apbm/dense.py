@@ -122,6 +122,8 @@ class APBM(GaussianFilter[GaussianBelief]):
 
     def _start_frozen(self, names: Sequence[str] | None) -> None:
         weights = named_weights(self._hybrid)
+        if isinstance(names, str | bool):
+            raise InputError(f"frozen is a list of some of the parameters {', '.join(weights)}; got {names!r}")
         for name in names or ():
             if name not in weights:
                 raise InputError(unknown("parameter", name, weights))

@@ -82,19 +82,19 @@ def c_file(estimator: Filter, name: str, inputs: int) -> str:
         step = native.CStep(
             functools.partial(with_step_model, take_step, estimator), estimator.initial_belief(1), given
         )
-        sources = ["dt", *["control[{}]"] * bool(inputs), "measurement[{}]"]
+        sources = ["dt", "control[{}]", "measurement[{}]"] if inputs else ["dt", "measurement[{}]"]
         targets = [f"estimate->{key}" + ("[{}]" if value.ndim > 1 else "") for key, value in step.output.items()]
-        body = ["(void)dt;", *["(void)control;"] * bool(inputs), *step.statements("state->values", sources, targets)]
+        may_be_unused = ["(void)dt;", "(void)control;"] if inputs else ["(void)dt;"]
+        body = [*may_be_unused, *step.statements("state->values", sources, targets)]
     except native.Unsupported as refusal:
         raise InputError(f"this {kind} cannot be written as C, because {refusal}") from None
 
     real = step.real
-    fields = [
-        f"{real if value.is_floating_point() else 'int'} {key}{f'[{value.numel()}]' * (value.ndim > 1)};"
-        for key, value in step.output.items()
-    ]
+    fields = [_declaration(key, value, real) for key, value in step.output.items()]
     arguments = [f"{name}_state *state", f"const {real} *measurement", f"{real} dt"]
-    arguments += [*[f"const {real} *control"] * bool(inputs), f"{name}_estimate *estimate"]
+    if inputs:
+        arguments.append(f"const {real} *control")
+    arguments.append(f"{name}_estimate *estimate")
     return _TEMPLATE.format(
         kind=kind,
         name=name,
@@ -111,3 +111,9 @@ def c_file(estimator: Filter, name: str, inputs: int) -> str:
         start=textwrap.indent(textwrap.fill(", ".join(step.start), 110, break_on_hyphens=False), " " * 8),
         body=textwrap.indent("\n".join(body), " " * 4),
     )
+
+
+def _declaration(name: str, value: torch.Tensor, real: str) -> str:
+    """A field of the estimate. The last axis of ``value`` is the one track."""
+    kind = real if value.is_floating_point() else "int"
+    return f"{kind} {name}[{value.numel()}];" if value.ndim > 1 else f"{kind} {name};"

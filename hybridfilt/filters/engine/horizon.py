@@ -7,7 +7,7 @@ from hybridfilt.filters.engine import progress
 from hybridfilt.filters.engine.records import Record
 from hybridfilt.filters.engine.runner import Recursion
 from hybridfilt.filters.engine.series import Series, blocks, cells_of
-from hybridfilt.filters.hooks import Belief, Discretized, Hooks
+from hybridfilt.filters.hooks import Belief, Discretized, Hooks, filter_series
 from hybridfilt.models.steps import Steps
 
 _ORIGIN_CELLS = 2**23
@@ -27,7 +27,8 @@ def filter_and_forecast(
     """A span of rows at a time, because the forecast origins of a long track would not fit in memory."""
     cells, records = cells_of(belief if horizon.whole else estimator.forecast_origin(belief)) * series.tracks, []
     for span in blocks(series.length, cells, _ORIGIN_CELLS):
-        belief, record = estimator.filter_series(belief, series.during(span), keep, not horizon.whole, horizon.whole)
+        rows = series.during(span)
+        belief, record = filter_series(estimator, belief, rows, keep, origin=not horizon.whole, whole=horizon.whole)
         starts, length = record.pop("belief" if horizon.whole else "origin"), span.stop - span.start
         records.append(
             record | _forecasts(estimator, starts, _later_steps(series, span, horizon), length, horizon, cells)

@@ -28,10 +28,10 @@ def as_measurements(
         given = _in_order(estimator, given, rank, like)
     values = as_tensor(given, "measurements", like)
     if values.ndim not in (rank, rank + 1) or values.shape[-1] != size or not values.numel():
-        time = "time, " if rank == 2 else ""
+        time, noun = "time, " if rank == 2 else "", "components" if size > 1 else "component"
         raise InputError(
             f"measurements must have shape ({time}{size}) or (tracks, {time}{size}), as the sensor has {size} "
-            f"component{'s' * (size > 1)}, and not be empty; got {tuple(values.shape)}"
+            f"{noun}, and not be empty; got {tuple(values.shape)}"
         )
     return (values.unsqueeze(0), None) if values.ndim == rank else (values, len(values))
 
@@ -98,10 +98,8 @@ def _noise_rows(noise: Tensor, values: Tensor) -> Tensor:
         )
     if noise.shape[noise.ndim - own :] not in ((size,) * own, (1,) * own):
         forms = f"(time,), (time, {size}), (time, {size}, {size})" if timed else f"(), ({size},), ({size}, {size})"
-        raise InputError(
-            f"sensor_noise must have shape {forms} or (tracks, {'time, ' * timed}{size}, {size}); "
-            f"got {tuple(noise.shape)}"
-        )
+        by_track = f"(tracks, time, {size}, {size})" if timed else f"(tracks, {size}, {size})"
+        raise InputError(f"sensor_noise must have shape {forms} or {by_track}; got {tuple(noise.shape)}")
     is_diagonal = own < 2 or noise.shape[-1] == 1
     rows = arranged(noise[(..., *[None] * (2 - own))], "sensor_noise", ("m", "m"), tuple(values.shape[:-1]))
     if is_diagonal:

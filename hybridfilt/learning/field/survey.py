@@ -1,5 +1,6 @@
 """The caller's tracks, checked, in units of their own steps and frames."""
 
+import os
 import warnings
 from typing import Any
 
@@ -97,11 +98,15 @@ class Survey:
 
 
 def seed_from(generator: torch.Generator | None) -> int:
+    if not isinstance(generator, torch.Generator | None):
+        raise InputError(f"generator is a torch.Generator, such as torch.Generator().manual_seed(0); got {generator!r}")
     return 0 if generator is None else int(torch.randint(2**31, (), generator=generator))
 
 
 def _rows(tracks: Any, dt: Values) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
     """Positions ``(rows, dimensions)``, times, the tracks' lengths, and the mask of padded input."""
+    if isinstance(tracks, str | os.PathLike):
+        raise InputError(f"give Tracks, not the name of a file; pass read_tracks({os.fspath(tracks)!r})")
     if all(hasattr(tracks, name) for name in ("position", "time", "lengths")):
         if dt is not None:
             raise InputError("Tracks have their own times; leave dt out")

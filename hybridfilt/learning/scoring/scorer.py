@@ -37,9 +37,9 @@ class Evaluation(Mapping[str, Mapping[str, float]]):
     `evaluate` returns it, and defines the scores. Below, ``rows`` are those of all tracks end to end, as in `Tracks`.
 
     Attributes:
-        horizon: the rows ahead, unless a fixed lead was asked for.
-        columns: by method, the fields of its result, each ``(rows, ...)``. Also ``measured`` ``(rows, m)``, what the
-            sensor would read of the mean, and ``error`` ``(rows, m)``, the forecast less its target.
+        horizon: the rows ahead. Under a fixed lead, a `Tracker`'s own, or else the rows that the lead usually spans.
+        columns: by method, the fields of its result, each ``(rows, ...)``. Also, each ``(rows, m)``:
+            ``filtered_measurement``, what the sensor would read of the mean; ``error``, the forecast less its target.
         targets: its ``values`` ``(rows, m)`` are what the forecasts are scored against, NaN where there is nothing;
             its ``lead`` ``(rows,)`` is the time ahead.
         scored: ``(rows,)``, True for the rows whose forecasts count.
@@ -77,7 +77,7 @@ class Evaluation(Mapping[str, Mapping[str, float]]):
 
 @torch.no_grad()
 def evaluate(
-    estimator: Filter | Mapping[str, Filter],
+    filter: Filter | Mapping[str, Filter],
     tracks: Tracks,
     *,
     horizon: int | None = None,
@@ -100,18 +100,19 @@ def evaluate(
     (0.0, 3.0)
 
     Args:
-        estimator: a filter, whose scores go by the name ``"model"``, or several by name.
+        filter: a filter, whose scores go by the name ``"model"``, or several by name.
         tracks: the measurements, with their times and any inputs.
         horizon: the rows to forecast ahead: by default a `Tracker`'s own, or else 5.
-        lead: in its place, a fixed time ahead. Targets between rows are interpolated.
+        lead: in its place, a fixed time ahead; give it again if `fit` had it. Targets between rows are interpolated.
         fit_fraction: the leading share of each track's rows that is not scored. Give the one that `fit` had.
         rivals: whether to score standing still, an α-β filter, constant acceleration and a ridge regression on past
             steps too, each tuned on the leading rows. A sensor that moves or measures angles has no such rivals.
 
     Returns:
-        An `Evaluation`: a mapping from each filter's and each rival's name to its scores.
+        An `Evaluation`: a mapping from each filter's and each rival's name to its scores. A score is NaN if no row is
+            left for it.
     """
-    estimators = dict(estimator) if isinstance(estimator, Mapping) else {"model": estimator}
+    estimators = dict(filter) if isinstance(filter, Mapping) else {"model": filter}
     if not estimators or not all(isinstance(each, Filter) for each in estimators.values()):
         raise InputError("evaluate takes a filter, such as fit returns or CubatureFilter(model), or a dict of filters")
     if not isinstance(tracks, Tracks):
@@ -120,7 +121,10 @@ def evaluate(
         raise InputError("lead takes the place of horizon; give only one of them")
     if horizon is None:
         first = next(iter(estimators.values()))
-        horizon = first.forecasts.horizon if isinstance(first, Tracker) and first.forecasts is not None else 5
+        if isinstance(first, Tracker) and first.forecasts is not None:
+            horizon = first.forecasts.horizon
+        else:
+            horizon = 5 if lead is None else rows_within(lead, tracks.typical_step)
     leading = leading_rows(tracks, fit_fraction)
     return score(estimators, tracks, check_count(horizon, "horizon"), lead, ~leading, leading if rivals else None)
 
@@ -214,11 +218,12 @@ def estimate_rows(estimator: Filter, tracks: Tracks, horizon: int, lead: float |
         columns = {name: value for name in _FIELDS if (value := getattr(result, name, None)) is not None}
         now = later = part.continued()[1]
         if now is not None:
-            ahead = (torch.arange(now.shape[1] - 1) + horizon * (lead is None)).clamp_max(now.shape[1] - 1)
+            rows_on = horizon if lead is None else 0  # under a fixed lead the control is held
+            ahead = (torch.arange(now.shape[1] - 1) + rows_on).clamp_max(now.shape[1] - 1)
             now, later = now[:, :-1].to(like), now[:, ahead].to(like)
         if "forecast_measurement" not in columns:
             columns["forecast_measurement"] = sensor(result.forecast, later)
-        return columns | {"measured": sensor(result.mean, now)}
+        return columns | {"filtered_measurement": sensor(result.mean, now)}
 
     return by_rows(tracks, run), states[0]
 
@@ -226,7 +231,7 @@ def estimate_rows(estimator: Filter, tracks: Tracks, horizon: int, lead: float |
 @torch.no_grad()
 def smooth_rows(tracker: Tracker, tracks: Tracks) -> Columns:
     """The smoothed ``mean`` and ``std`` of each row."""
-    smoother = tracker.for_smoothing()
+    smoother = tracker._for_smoothing()
 
     def run(part: Tracks) -> Columns:
         result = smoother.smooth(part)

@@ -22,7 +22,7 @@ def state_columns(
 
     names, axes = estimator.names, tracks.axes
     position = names[: motion_axes(model_of(estimator).dynamics)]
-    columns: dict[str, Any] = named("", axes, found["measured"]) | named("", names, found["mean"])
+    columns: dict[str, Any] = named("", axes, found["filtered_measurement"]) | named("", names, found["mean"])
     columns |= named("std_", names, found["std"])
     if "mode_probabilities" in found:
         columns |= named("p_", getattr(estimator, "modes", ()), found["mode_probabilities"])

@@ -9,6 +9,8 @@ from hybridfilt.core.angles import wrap
 from hybridfilt.core.errors import FilterWarning
 from hybridfilt.core.layout import batch_first, places
 from hybridfilt.data.tracks import Tracks
+from hybridfilt.filters.calls import as_series
+from hybridfilt.filters.hooks import filter_series
 from hybridfilt.learning.scoring.rows import by_rows
 from hybridfilt.learning.tracking.forecasts import SETTLING_ROWS
 from hybridfilt.learning.tracking.motion import Motion
@@ -47,15 +49,11 @@ def run_backtest(tracker: Tracker, leading: Leading) -> tuple[Backtest, Tensor]:
 def _forecasts(tracker: Tracker, tracks: Tracks, horizon: int) -> dict[str, Tensor]:
     """Padded and batch first."""
     assert tracker.forecasts is not None
-    series = tracker.as_series(tracks, 1.0, None, None)[0]
-    record, rows = (
-        tracker.filter_series(tracker.initial_belief(len(tracks)), series, "all", True)[1],
-        slice(0, series.length),
-    )
-    origin, later = (
-        tracker.time_as_batch(record["origin"], rows),
-        [series.later(ahead + 1, rows) for ahead in range(horizon)],
-    )
+    series = as_series(tracker, tracks, 1.0, None, None)[0]
+    record = filter_series(tracker, tracker.initial_belief(len(tracks)), series, "all", origin=True)[1]
+    rows = slice(0, series.length)
+    origin = tracker.time_as_batch(record["origin"], rows)
+    later = [series.later(ahead + 1, rows) for ahead in range(horizon)]
     found, lead = tracker.forecasts.ahead(tracker._filters(), origin, later)
     following = tracker.forecasts.ahead(tracker._filters()[:1], origin, later[:1])[0].physical
     vectors = {"physical": found.physical, "learned": found.learned, "next": following}

@@ -11,7 +11,7 @@ from torch import nn
 
 from hybridfilt import native
 from hybridfilt.core.constraints import freeze
-from hybridfilt.core.errors import FilterWarning, InputError, unknown
+from hybridfilt.core.errors import FilterWarning, InputError, suggestion, unknown
 from hybridfilt.core.overrides import holds_user_code
 from hybridfilt.core.part import control_width, own_copy
 from hybridfilt.core.settings import check_choice, check_count, check_number
@@ -101,7 +101,7 @@ def fit(
         lead: in place of ``horizon``, a fixed time ahead, in the tracks' unit.
         filter: for the physics: a name such as ``"extended"``, a class, or a function from a `Model` to a filter.
         model: a saved model, filter or tracker to start from, in place of ``physics``, ``sensor`` and ``network``.
-            A saved filter runs as it is unless a ``method`` is named.
+            A saved filter runs as it is unless a ``method`` is named, and a saved tracker keeps its own horizon.
         prior: ``(mean, covariance)`` at a track's first row. By default a track starts from its first measurements.
         screen_outliers: whether to set aside rows that lie far off the track.
         seed: of the network's first weights, and of the particles.
@@ -121,9 +121,15 @@ def fit(
         raise InputError(unknown("method", method, METHODS))
     if horizon is not None and lead is not None:
         raise InputError("lead takes the place of horizon; give only one of them")
+    parts.check_saved(model)
+    parts.check_prior(prior)
+    if prior is not None and any(half is None for half in prior):
+        raise InputError("give the prior a mean and a covariance, or leave it out to start from the first measurements")
     if model is not None and not (physics is None and sensor is None and network is None and prior is None):
         raise InputError("model brings its own physics, sensor, network and prior; leave those out")
     method = method or ("saved" if isinstance(model, Filter) else "ap_apbm")
+    if method == "saved":
+        _check_unchanged(model, filter, screen_outliers)
     _check_options(method, options | ({} if network is None else {"network": network}))
     tracks = tracks.timed_for(model) if isinstance(model, nn.Module) else tracks
     sample = sample_of(tracks, leading_rows(tracks, fit_fraction), _SAMPLE_ROWS)
@@ -151,7 +157,7 @@ def fit(
         elif method == "saved":
             tracker = saved if isinstance(saved, Tracker) else _calibrated(physical, saved, leading)
         elif physical is baseline:
-            tracker = physical.with_parts(None, fitting.baseline.forecasts)
+            tracker = physical._with_parts(None, fitting.baseline.forecasts)
         else:
             tracker = _calibrated(physical, None, leading)
     for part in tracker.modules():
@@ -173,6 +179,14 @@ def _reads_inputs(tracker: Tracker) -> bool:
     return declared or any(holds_user_code(part) for part in tracker.modules() if isinstance(part, Model))
 
 
+def _check_unchanged(saved: Any, filter: Any, screen_outliers: bool) -> None:
+    """Refuse what would change a saved filter that is to run as it is."""
+    keeps_screen = isinstance(saved, Tracker) and saved.screen is not None
+    for name, is_set in (("filter", filter is not None), ("screen_outliers", keeps_screen and not screen_outliers)):
+        if is_set:
+            raise InputError(f"a saved filter runs as it is, so {name} has no effect; leave it out, or name a method")
+
+
 def _check_options(method: str, options: Mapping[str, Any]) -> None:
     known = ["network", "history", "lags", "hidden", "pull"] if method in _APBM_FORMS else []
     if method in BANKS:
@@ -180,7 +194,9 @@ def _check_options(method: str, options: Mapping[str, Any]) -> None:
     for name in options:
         if name not in known:
             takes = f"it takes {', '.join(known)}" if known else "it takes no options"
-            raise InputError(f"the method {method} has no use for {name}; {takes}")
+            others = [each for each in (*known, *inspect.signature(fit).parameters) if each != name]
+            guess = suggestion(name, others)
+            raise InputError(f"the method {method} has no use for {name}; {takes}" + (f".{guess}" if guess else ""))
 
 
 def _physics_to_correct(
@@ -201,7 +217,7 @@ def _physics_to_correct(
 
     def corrected_error(physical: Tracker) -> float:
         backtest, one_step = run_backtest(
-            physical.with_parts(None, _unfitted_forecasts(physical, leading, True, False)), leading
+            physical._with_parts(None, _unfitted_forecasts(physical, leading, True, False)), leading
         )
         return float(root_mean_square(pooling.fit_forecaster(backtest, leading.horizon, 0, one_step)[1]))
 
@@ -215,8 +231,6 @@ def _has_enough_motion(leading: Leading) -> bool:
 
 
 def _checked_copy(saved: Any, tracks: Tracks) -> Any:
-    if not isinstance(saved, Model | Filter):
-        raise InputError(f"the model is a {type(saved).__name__}; give the model.safetensors of a track or train run.")
     own = model_of(saved)
     if own.sensor.size != len(tracks.axes):
         raise InputError(f"the model measures {own.sensor.size} coordinates, but the file has {len(tracks.axes)}.")
@@ -267,7 +281,7 @@ def _unfitted_forecasts(physical: Tracker, leading: Leading, of_motion: bool, le
 
 def _calibrated(physical: Tracker, learner: Any, leading: Leading) -> Tracker:
     """A tracker whose forecasts are its filter's own, with their spread."""
-    tracker = physical.with_parts(learner, forecasts := _unfitted_forecasts(physical, leading, False, False))
+    tracker = physical._with_parts(learner, forecasts := _unfitted_forecasts(physical, leading, False, False))
     backtest, one_step = run_backtest(
         tracker, leading if tracker.why_eager is None else leading.shortened(_TRIAL_ROWS // 4)
     )
@@ -309,7 +323,7 @@ def _learning_online(
     if model is not None:
         candidates = dict(online.learners(model, saved is not None, history, pull))
         learner = _best_learner(physical, forecasts, candidates, leading, fitting)
-    tracker = physical.with_parts(learner, forecasts)
+    tracker = physical._with_parts(learner, forecasts)
     backtest, one_step = run_backtest(tracker, leading)
     trust = 0.5 if saved is None else 1.0
     forecasts.forecaster, errors = pooling.fit_forecaster(backtest, leading.horizon, trust, one_step)
@@ -327,7 +341,7 @@ def _best_learner(
     """The learner that forecasts best after the first fold. Ties go to the most likely one, and then to the first."""
     trial, ratios, likelihoods = leading.shortened(_TRIAL_ROWS), [], []
     for learner in candidates.values():
-        backtest = run_backtest(physical.with_parts(learner, forecasts), trial)[0]
+        backtest = run_backtest(physical._with_parts(learner, forecasts), trial)[0]
         assert backtest.learned is not None
         error, learned = (values[backtest.fold > 0] for values in (backtest.error, backtest.learned))
         sizes = 1 if forecasts.of_positions else error.square().mean(0).sqrt()

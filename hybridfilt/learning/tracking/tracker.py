@@ -195,6 +195,13 @@ class Tracker(Filter[TrackerBelief, Steps]):
         ratios = nn.functional.pad(ratios, (0, len(self.names) - std.shape[-1]), value=1.0)
         return Gaussian(mean, plain.covariance * ratios.unsqueeze(-1) * ratios.unsqueeze(-2))
 
+    def forecast_measurement(self, state: State | None, steps: int, **options: Any) -> Gaussian:  # type: ignore[override]
+        """Refused, whatever the ``options``: a call with a ``horizon`` or a ``lead`` gives this from every row."""
+        raise InputError(
+            "a tracker forecasts the measurement from every row; call it with horizon= or lead=, "
+            "and read the result's forecast_measurement"
+        )
+
     def main_filter(self, state: State | None = None) -> tuple[Filter, State | None]:
         """The learner, or the physics if there is none; and its part of ``state``."""
         if state is None:
@@ -205,14 +212,14 @@ class Tracker(Filter[TrackerBelief, Steps]):
     def _main(self, belief: TrackerBelief) -> tuple[Filter, Any]:
         return (self.physics, belief.physics) if self.learner is None else (self.learner, belief.learner)
 
-    def with_parts(self, learner: Filter | None, forecasts: Forecasts | None) -> "Tracker":
+    def _with_parts(self, learner: Filter | None, forecasts: Forecasts | None) -> "Tracker":
         """A tracker with this one's physics, start and screen, and with another ``learner`` and ``forecasts``."""
         shared = {"start": self.start, "screen": self.screen, "dt": self.dt, "inputs": self.inputs}
         return Tracker(self.physics, learner, forecasts=forecasts, **shared)  # type: ignore[arg-type]
 
-    def for_smoothing(self) -> "Tracker":
+    def _for_smoothing(self) -> "Tracker":
         """A lighter tracker with the same smoothed states."""
-        return self.with_parts(self.learner if self._learner_smooths else None, None)
+        return self._with_parts(self.learner if self._learner_smooths else None, None)
 
     @property
     def _learner_smooths(self) -> bool:
@@ -230,9 +237,6 @@ class Tracker(Filter[TrackerBelief, Steps]):
         raise InputError(
             "a tracker keeps to the sensor that it was fitted with, and has no details; use its main_filter"
         )
-
-    def expected_measurement(self, belief: TrackerBelief, step_model: Steps) -> Gaussian:
-        raise InputError("a tracker forecasts the measurement from every row of a call with horizon= or lead=")
 
     def refresh_settings(self, track_steps: int) -> None:
         for part in (self.physics, self.learner):

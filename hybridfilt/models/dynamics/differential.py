@@ -44,14 +44,14 @@ class ODE(Dynamics):
 
     def derivative(self, state: Tensor, control: Tensor | None) -> Tensor:
         """``dx/dt`` ``(..., n)``, for a ``state`` ``(..., n)`` and a ``control`` ``(..., inputs)`` or None."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} must write derivative(self, state, control)")
 
     def constrain(self, state: Tensor) -> Tensor:
         """``state`` within its limits, such as the rim of a tank. It is applied after each substep."""
         return state
 
     def advance(self, state: Tensor, dt: Tensor, control: Tensor | None) -> Tensor:
-        return self.integrate(lambda point: self.derivative(point.clone(), control), state, dt, control)
+        return self._integrate(lambda point: self.derivative(point.clone(), control), state, dt, control)
 
     def covariance(self, dt: Tensor, control: Tensor | None) -> Tensor:
         return self._discretized(self._noise_matrix(dt, control), dt)
@@ -62,7 +62,7 @@ class ODE(Dynamics):
     def _is_overridden(self) -> bool:
         return super()._is_overridden() or is_users(self, "derivative") or is_users(self, "constrain")
 
-    def integrate(self, rate: Callable[[Tensor], Tensor], state: Tensor, dt: Tensor, control: Tensor | None) -> Tensor:
+    def _integrate(self, rate: Callable[[Tensor], Tensor], state: Tensor, dt: Tensor, control: Tensor | None) -> Tensor:
         """Integrate a rate of change over one step.
 
         Args:
@@ -140,4 +140,4 @@ class HybridODE(HybridDynamics):
         def rate(point: Tensor) -> Tensor:
             return self.physics.derivative(point.clone(), control) + self._change(point, unit, control, weights)
 
-        return self.physics.integrate(rate, state, dt, control)
+        return self.physics._integrate(rate, state, dt, control)

@@ -17,17 +17,17 @@ class FromStation(SensorWrapper):
     Args:
         sensor: what is measured from the station, such as a `RangeSensor`.
         dimensions: how many coordinates the station has.
-        first: the component of the control at which those coordinates start.
+        control_start: the component of the control at which those coordinates start.
     """
 
-    def __init__(self, sensor: Sensor, dimensions: int, first: int = 0) -> None:
+    def __init__(self, sensor: Sensor, dimensions: int, *, control_start: int = 0) -> None:
         super().__init__(sensor)
         self.dimensions = check_count(dimensions, "dimensions")
-        self.first = check_count(first, "first", 0)
+        self.control_start = check_count(control_start, "control_start", 0)
 
     def station(self, control: Tensor | None) -> Tensor:
         """The station's coordinates ``(..., dimensions)`` within ``control`` ``(..., inputs)``."""
-        return _columns(control, self.first, self.dimensions, "the station's coordinates")
+        return _columns(control, self.control_start, self.dimensions, "the station's coordinates")
 
     def _inner(self, state: Tensor, control: Tensor | None) -> Tensor:
         return state - self._origin(control, state.shape[-1])
@@ -41,7 +41,7 @@ class FromStation(SensorWrapper):
         return matrix, -shift if offset is None else offset - shift
 
     def _control_width(self) -> int:
-        return self.first + self.dimensions
+        return self.control_start + self.dimensions
 
     def _check_state(self, size: int) -> None:
         if size < self.dimensions:
@@ -54,24 +54,25 @@ class StatedAccuracy(Part):
 
     Args:
         count: how many deviations a row has: one for all measured components, or one for each.
-        first: the component of the control at which they start.
+        control_start: the component of the control at which they start.
         noise: a factor on their squares.
     """
 
     noise: Tensor
 
-    def __init__(self, count: int, first: int = 0, noise: Values = 1.0) -> None:
+    def __init__(self, count: int, *, control_start: int = 0, noise: Values = 1.0) -> None:
         super().__init__()
-        self.count, self.first = check_count(count, "count"), check_count(first, "first", 0)
+        self.count = check_count(count, "count")
+        self.control_start = check_count(control_start, "control_start", 0)
         self._declare("noise", noise, POSITIVE)
 
     def forward(self, control: Tensor | None) -> Tensor:
         """The covariance ``(..., count, count)`` for ``control`` ``(..., inputs)``."""
-        deviations = _columns(control, self.first, self.count, "the row's accuracy")
+        deviations = _columns(control, self.control_start, self.count, "the row's accuracy")
         return torch.diag_embed(self.noise.unsqueeze(-1) * deviations.square())
 
     def _control_width(self) -> int:
-        return self.first + self.count
+        return self.control_start + self.count
 
 
 def _columns(control: Tensor | None, first: int, count: int, meaning: str) -> Tensor:
