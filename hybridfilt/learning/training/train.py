@@ -129,6 +129,8 @@ def train_with(
         raise InputError(f"train takes Tracks, from read_tracks or Tracks.from_padded; got a {type(tracks).__name__}")
     given = {name: rest[name] for name in _PARTS if rest.get(name) is not None}
     chosen = Options.of({name: value for name, value in rest.items() if name not in _PARTS})
+    parts.check_saved(model)
+    parts.check_prior(prior)
     _check_parts(given, model, prior, chosen)
     if chosen.loss == "simulation" and driver.dtype != torch.float64:
         raise InputError("A long simulation needs float64; leave out trainer.precision.")
