@@ -20,6 +20,7 @@ from hybridfilt.experiments.jobs.field import figures
 from hybridfilt.experiments.jobs.field.conditions import read_conditions
 from hybridfilt.experiments.report import plots
 from hybridfilt.learning.field.effects import Interval
+from hybridfilt.learning.field.fit import learner_for
 from hybridfilt.learning.field.learner import FieldLearner
 from hybridfilt.learning.field.summary import wording
 from hybridfilt.learning.field.summary.finding import Finding
@@ -206,7 +207,7 @@ def test_the_study_recovers_the_field(run_command):
 def force_after_em(path):
     """The rows, and the force there after some EM from each of its starts."""
     tracks = hf.read_tracks(path)
-    learner, positions = FieldLearner(tracks), tracks.position[:, :2]
+    learner, positions = learner_for(tracks), tracks.position[:, :2]
     state = learner.start
     for _ in range(6):
         state = learner.iterate(state)

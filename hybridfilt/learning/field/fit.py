@@ -1,5 +1,6 @@
 """From tracks to a field, in one call."""
 
+import inspect
 from collections.abc import Sequence
 from typing import Any
 
@@ -77,3 +78,10 @@ def fit_field(
     while len(state.history) < iterations and not (refine and state.settled):
         state = learner.iterate(state)
     return learner.finish(state, refine=refine)
+
+
+def learner_for(tracks: Any, **given: Any) -> FieldLearner:
+    """For a caller that drives EM itself. What is not ``given`` is as in `fit_field`."""
+    takes = inspect.signature(FieldLearner).parameters
+    defaults = {name: value for name, value in (fit_field.__kwdefaults__ or {}).items() if name in takes}
+    return FieldLearner(tracks, **defaults | given)

@@ -19,7 +19,7 @@ from hybridfilt.learning.field.expectation import Statistics, expect, seeded_sam
 from hybridfilt.learning.field.grid import default_grid, own_grid
 from hybridfilt.learning.field.likelihood import Progress, silently
 from hybridfilt.learning.field.maximization import maximize
-from hybridfilt.learning.field.modes import KINDS, first_levels, given_levels, mode_levels, mode_names
+from hybridfilt.learning.field.modes import first_levels, given_levels, mode_levels, mode_names
 from hybridfilt.learning.field.motions import Units, own_motions
 from hybridfilt.learning.field.parameters import Parameters, Structure, alone, smoothed_rows
 from hybridfilt.learning.field.results import FieldFit
@@ -77,7 +77,7 @@ class _Found(NamedTuple):
 
 
 class FieldLearner:
-    """The stages of `fit_field`, which documents the arguments, for a caller that drives EM itself.
+    """The stages of `fit_field`, which has the arguments' meanings and defaults. `learner_for` fills those in.
 
     Attributes:
         start: The first iterate.
@@ -87,18 +87,18 @@ class FieldLearner:
         self,
         tracks: Any,
         *,
-        dt: Values = None,
-        modes: Sequence[str] = KINDS,
-        damping: Values = None,
-        noise: Values = None,
-        sensor_noise: Values = None,
-        transitions: Values = None,
-        resolution: int | None = None,
-        samples: int = 0,
-        generator: torch.Generator | None = None,
-        device: torch.device | str = "cpu",
-        motions: Sequence[Dynamics | None] | None = None,
-        splines: SplineField | None = None,
+        dt: Values,
+        modes: Sequence[str],
+        damping: Values,
+        noise: Values,
+        sensor_noise: Values,
+        transitions: Values,
+        resolution: int | None,
+        samples: int,
+        generator: torch.Generator | None,
+        device: torch.device | str,
+        motions: Sequence[Dynamics | None] | None,
+        splines: SplineField | None,
         processes: Processes | None = None,
     ) -> None:
         self._names, self._samples = mode_names(modes), check_count(samples, "samples", 0)

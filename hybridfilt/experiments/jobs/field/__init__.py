@@ -17,7 +17,8 @@ from hybridfilt.experiments.jobs.field.conditions import Conditions, joined, rea
 from hybridfilt.experiments.jobs.field.epochs import run_epochs
 from hybridfilt.experiments.jobs.field.sections import sections
 from hybridfilt.experiments.settings import in_range, plain
-from hybridfilt.learning.field.learner import FieldLearner, Processes
+from hybridfilt.learning.field.fit import learner_for
+from hybridfilt.learning.field.learner import Processes
 from hybridfilt.learning.field.summary import outputs
 from hybridfilt.learning.field.summary.finding import Finding
 from hybridfilt.learning.field.summary.maps import FieldMap
@@ -53,7 +54,7 @@ def find_fields(
     processes, learners = Processes(context.rank, context.world_size, context.sum), {}
     for name, tracks in groups.items():  # all are checked before any is fitted
         try:
-            learners[name] = FieldLearner(
+            learners[name] = learner_for(
                 tracks, **options, generator=context.generator, device=context.device, processes=processes
             )
         except InputError as error:
