@@ -25,7 +25,7 @@ HYBRID = hf.Model(hf.HybridDynamics(MODEL.dynamics, hf.MLP(2, 2, 2)), MODEL.sens
         (lambda: hf.fit(TRACKS, model=KALMAN, filter="extended"), "filter has no effect"),
         (lambda: hf.state_space(2, integrated="position"), "not one string"),
         (lambda: hf.find_source("cells.csv"), r"pass read_tracks\('cells.csv'\)"),
-        (lambda: hf.find_source(torch.arange(60.0).sin().view(3, 10, 2), generator=0), "is a torch.Generator"),
+        (lambda: hf.find_source(torch.arange(160.0).sqrt().view(8, 10, 2), generator=0), "is a torch.Generator"),
         (lambda: hf.APBM(HYBRID, frozen="network.weights"), "frozen is a list"),
         (lambda: hf.Tracks.from_padded(torch.zeros(1, 5, 4)), "1 to 3 dims, not 4"),
         (lambda: TRACKS.where([0, 1]), "a boolean for each of the 12 rows"),
