@@ -8,12 +8,13 @@ import torch
 
 from hybridfilt.data.geography import LocalProjection
 from hybridfilt.data.readers.common.options import Options
-from hybridfilt.data.readers.common.units import FRAME
+from hybridfilt.data.readers.common.units import FRAME, SECONDS
 from hybridfilt.data.readers.rows import Rows
 from hybridfilt.data.reading import Reading, counted, some
 from hybridfilt.data.tracks import Tracks
 
 _FAR = 500e3  # metres from the origin at which the projection stretches distances by 0.1%
+_GAP = 1.5  # a step counts as longer if it is more than this many usual ones
 
 
 def assemble(rows: Rows, source: str, options: Options) -> Tracks:
@@ -22,7 +23,8 @@ def assemble(rows: Rows, source: str, options: Options) -> Tracks:
     track, time, position = rows.track[order], rows.times.elapsed()[order], rows.position[order]
     notes, projection = list(rows.notes), None
     if rows.geographic:
-        projection = LocalProjection(*position[np.isnan(position[:, 0]).argmin(), :2].tolist())
+        first_fix = np.isnan(position[:, 0]).argmin()
+        projection = LocalProjection(*position[first_fix, :2].tolist())
         position[:, 0], position[:, 1] = projection.to_metres(position[:, 0], position[:, 1])
         notes.append(
             f"x and y are metres east and north of latitude {projection.latitude:.7f}, "
@@ -70,17 +72,22 @@ def _blanks(rows: Rows, track: np.ndarray, position: np.ndarray) -> list[str]:
     if unseen.any():
         notes.append(f"Blank {role}s: {counted(int(unseen.sum()), 'row')}, kept as missing measurements.")
     for axis, name in enumerate(rows.columns[role][: position.shape[1]]):
-        if count := int((blank[:, axis] & ~unseen).sum()):
-            notes.append(f"Only {name} is blank in {counted(count, 'row')}, whose other coordinates are used.")
-        if count and (never := np.flatnonzero(np.bincount(track, ~blank[:, axis]) == 0).tolist()):
+        count = int((blank[:, axis] & ~unseen).sum())
+        if not count:
+            continue
+        notes.append(f"Only {name} is blank in {counted(count, 'row')}, whose other coordinates are used.")
+        if never := np.flatnonzero(np.bincount(track, ~blank[:, axis]) == 0).tolist():
             tracks = some([rows.names[index] for index in never])
             notes.append(f"Tracks without any {name}, whose estimate of it means nothing: {tracks}.")
     return notes
 
 
 def _has_dates(rows: Rows) -> bool:
+    """Whether the times were read as nanoseconds from text that is not a plain number."""
     first = rows.times.stamps[0]
-    return rows.times.scale == 1e-9 and isinstance(first, str) and not first.lstrip("-").replace(".", "", 1).isdecimal()
+    if rows.times.scale != SECONDS["ns"] or not isinstance(first, str):
+        return False
+    return not first.lstrip("-").replace(".", "", 1).isdecimal()
 
 
 def _measured_names(rows: Rows) -> tuple[str, ...]:
@@ -107,13 +114,14 @@ def _summary(tracks: Tracks, steps: np.ndarray, options: Options) -> tuple[str, 
     else:
         time_unit = tracks.time_unit or "the file's own unit"
     space, quantity = ("", "measurements") if tracks.measurement_names else (f" in {len(tracks.axes)}-D", "position")
+    position_unit = tracks.position_unit or "the file's own unit"
     lines = [
         f"{counted(len(tracks), 'track')} and {counted(len(tracks.time), 'row')}{space}{spread}.",
-        f"""Units: {quantity} in {tracks.position_unit or "the file's own unit"}, time in {time_unit}.""",
+        f"Units: {quantity} in {position_unit}, time in {time_unit}.",
     ]
     if (steps > 0).any():
         step = tracks.typical_step
-        gaps = int((steps > 1.5 * step).sum())
+        gaps = int((steps > _GAP * step).sum())
         longer = f"; {counted(gaps, 'longer step')}, up to {steps.max():.6g}" if gaps else ""
         lines.append(f"Time step: {step:.6g} {tracks.time_unit}".rstrip() + f"{longer}.")
     return tuple(lines)

@@ -12,6 +12,7 @@ from hybridfilt.core.errors import InputError
 from hybridfilt.data.readers.common import limits
 from hybridfilt.data.readers.common.labels import in_natural_order
 from hybridfilt.data.readers.rows import Rows
+from hybridfilt.data.readers.values.times import Times
 from hybridfilt.data.reading import counted, printable, some
 
 _SUFFIXES = "csv tsv tab txt dat tum xlsx xlsm xls parquet pq xml gpx kml kmz tcx geojson nmea igc fit ulg mat npy npz"
@@ -34,7 +35,8 @@ def read_folder(folder: Path, read_file: Callable[[Path], Rows]) -> Rows:
     files, count = {}, 0
     for path in stems:
         files[path.name] = read_file(path)
-        limits.check(count := count + len(files[path.name].track), limits.ROWS, "rows")
+        count += len(files[path.name].track)
+        limits.check(count, limits.ROWS, "rows")
     uses = Counter(stems.values())
     rows = _join(files, [printable(stem if uses[stem] == 1 else path.name) for path, stem in stems.items()])
     if skipped := [entry.name for entry in entries if entry.name not in files]:
@@ -43,35 +45,23 @@ def read_folder(folder: Path, read_file: Callable[[Path], Rows]) -> Rows:
 
 
 def _join(files: Mapping[str, Rows], names: Sequence[str]) -> Rows:
-    """A file's only track takes its name; several become ``name/track``."""
-    (first_file, first), parts = next(iter(files.items())), list(files.values())
+    """The rows of all files. A file's only track takes the file's entry in ``names``; several become ``name/track``."""
+    parts = list(files.values())
+    first_file, first = next(iter(files.items()))
     for file, rows in files.items():
         if _kind(rows) != _kind(first):
             raise InputError(
                 f"{file} has {_kind(rows)}, but {first_file} has {_kind(first)}; keep only like files in the folder."
             )
-    stamps = [rows.times.stamps for rows in parts]
-    if len({part.dtype for part in stamps}) > 1 and any(part.dtype == object or part.max() > 2**53 for part in stamps):
-        stamps = [part.astype(str).astype(object) for part in stamps]
-    offsets = np.cumsum([0] + [len(rows.names) for rows in parts])
-    notes: dict[str, list[str]] = {}
-    for file, rows in files.items():
-        for note in dict.fromkeys(rows.notes):
-            notes.setdefault(note, []).append(file)
-    tracks, track = in_natural_order(
-        [
-            name if len(rows.names) == 1 else f"{name}/{track}"
-            for name, rows in zip(names, parts, strict=True)
-            for track in rows.names
-        ],
-        np.concatenate([rows.track + offset for rows, offset in zip(parts, offsets, strict=False)]),
-    )
-    times = replace(
-        first.times,
-        whole=np.concatenate([rows.times.whole for rows in parts]),
-        fraction=np.concatenate([rows.times.fraction for rows in parts]),
-        stamps=np.concatenate(stamps),
-    )
+    tracks: list[str] = []
+    codes = []
+    for name, rows in zip(names, parts, strict=True):
+        codes.append(rows.track + len(tracks))
+        tracks += [name] if len(rows.names) == 1 else [f"{name}/{track}" for track in rows.names]
+    tracks, track = in_natural_order(tracks, np.concatenate(codes))
+    times = _join_times([rows.times for rows in parts])
+    controls = [rows.control for rows in parts if rows.control is not None]
+    formats = dict.fromkeys(rows.format for rows in parts)
     return replace(
         first,
         names=tracks,
@@ -79,16 +69,45 @@ def _join(files: Mapping[str, Rows], names: Sequence[str]) -> Rows:
         order=times.order(track),
         times=times,
         position=np.concatenate([rows.position for rows in parts]),
-        control=None if first.control is None else np.concatenate([r.control for r in parts if r.control is not None]),
-        format=f"a folder of {counted(len(parts), 'file')}: " + "; ".join(dict.fromkeys(r.format for r in parts)),
-        columns={role: tuple(dict.fromkeys(n for rows in parts for n in rows.columns[role])) for role in first.columns}
-        | {role: first.columns[role] for role in ("station", "accuracy") if role in first.columns},
-        notes=[note if len(where) == len(parts) else f"{some(where)}: {note}" for note, where in notes.items()],
+        control=None if first.control is None else np.concatenate(controls),
+        format=f"a folder of {counted(len(parts), 'file')}: {'; '.join(formats)}",
+        columns={role: _column_names(parts, role) for role in first.columns},
+        notes=_join_notes(files),
         dropped={f"{why}, in {file}": places for file, rows in files.items() for why, places in rows.dropped.items()},
     )
 
 
+def _join_times(parts: Sequence[Times]) -> Times:
+    stamps = [times.stamps for times in parts]
+    # Stamps of different types become text, if float64 would not hold them all exactly.
+    if len({part.dtype for part in stamps}) > 1 and any(part.dtype == object or part.max() > 2**53 for part in stamps):
+        stamps = [part.astype(str).astype(object) for part in stamps]
+    return replace(
+        parts[0],
+        whole=np.concatenate([times.whole for times in parts]),
+        fraction=np.concatenate([times.fraction for times in parts]),
+        stamps=np.concatenate(stamps),
+    )
+
+
+def _column_names(parts: Sequence[Rows], role: str) -> tuple[str, ...]:
+    """The names that a role's columns have in any of the files."""
+    if role in ("station", "accuracy"):  # the number of these names says how `Rows.control` is divided
+        return parts[0].columns[role]
+    return tuple(dict.fromkeys(name for rows in parts for name in rows.columns[role]))
+
+
+def _join_notes(files: Mapping[str, Rows]) -> list[str]:
+    """Each note once. One that is not true of all files starts with the names of its own."""
+    notes: dict[str, list[str]] = {}
+    for file, rows in files.items():
+        for note in dict.fromkeys(rows.notes):
+            notes.setdefault(note, []).append(file)
+    return [note if len(where) == len(files) else f"{some(where)}: {note}" for note, where in notes.items()]
+
+
 def _kind(rows: Rows) -> str:
+    """What the files of a folder must agree in, in words."""
     unit = "degrees" if rows.geographic else rows.position_unit or "no stated unit"
     ticks = "" if rows.times.scale == 1 else f" (in steps of {rows.times.scale:g})"
     return f"{rows.position.shape[1]}-D positions in {unit} and time in {rows.times.unit or 'no stated unit'}{ticks}"

@@ -15,8 +15,8 @@ from hybridfilt.data.readers.values.inputs import read_inputs
 from hybridfilt.data.readers.values.times import Times
 
 _MOST_CORRECTIONS = 4
-# The keywords that only some sources have a use for, and why a source has none.
-_IDLE = {
+# The keywords that only some sources have a use for, each with the reason for refusing it in any other.
+_WHY_UNUSED = {
     "table": "it holds only one table",
     "time_zone": "it has no dates that lack a zone",
     "year_first": "it has no dates in which the place of the year is open",
@@ -71,13 +71,14 @@ def read_rows(table: Table, options: Options) -> Rows:
         table.notes.append(correction.note)
         draft = convert(table.copy(), correction.roles, options)
     review.finish(draft, tool, options)
-    for name, reason in _IDLE.items():
-        options.refuse([] if name in draft.table.keys else [name], reason)
-    return _with_account(draft, names, options)
+    for name, reason in _WHY_UNUSED.items():
+        if name not in draft.table.keys:
+            options.refuse([name], reason)
+    return _as_rows(draft, names, options)
 
 
-def _with_account(draft: Draft, names: list[str], options: Options) -> Rows:
-    """``names`` are those of the source's own columns."""
+def _as_rows(draft: Draft, names: list[str], options: Options) -> Rows:
+    """A checked draft as `Rows`. ``names`` are those of the source's own columns, without any that were added."""
     table, roles, header = draft.table, draft.roles, draft.table.header
     control = read_inputs(table, roles, draft.numbers, draft.track, draft.order)
     measured = {"position" if roles.is_position else "measurement": roles.position + roles.size}
@@ -86,20 +87,9 @@ def _with_account(draft: Draft, names: list[str], options: Options) -> Rows:
     columns = {role: tuple(header.names[i] or f"column {i}" for i in found) for role, found in by_role.items()}
 
     used = {*roles.used, *roles.valid}
-    if "markers" in table.keys:
-        used.update(index for marker in header.markers.values() for index in (*marker.position, marker.likelihood or 0))
-    named = {"box" if role == "position" and roles.size else role: found for role, found in by_role.items()}
-    named |= {"valid": roles.valid} if roles.valid or options.valid is not None else {}
-    keys: dict[str, object] = {
-        role: [
-            header.names[i] if header.present and header.names[i] else i
-            for i in found
-            if i < len(names) or role != "track"
-        ]
-        for role, found in named.items()
-        if not (role == "position" and "markers" in table.keys) and BLOCK not in (header.names[i] for i in found)
-    }
-    keys |= {"dt": options.dt, **({"geographic": roles.geographic} if roles.is_position else {}), **table.keys}
+    if table.was_wide:
+        for marker in header.markers.values():
+            used.update(marker.position, [] if marker.likelihood is None else [marker.likelihood])
     return Rows(
         names=draft.names,
         track=draft.track,
@@ -115,5 +105,26 @@ def _with_account(draft: Draft, names: list[str], options: Options) -> Rows:
         dropped=table.dropped,
         place=table.place,
         unused=tuple(name for index, name in enumerate(names) if name and index not in used),
-        keys=keys,
+        keys=_keys_in_effect(draft, by_role, len(names), options),
     )
+
+
+def _keys_in_effect(draft: Draft, by_role: dict[str, list[int]], width: int, options: Options) -> dict[str, object]:
+    """The keywords of ``read_tracks`` that would give this reading. The source itself has ``width`` columns."""
+    table, roles, header = draft.table, draft.roles, draft.table.header
+    if roles.valid or options.valid is not None:
+        by_role = by_role | {"valid": roles.valid}
+    keys: dict[str, object] = {}
+    for role, indices in by_role.items():
+        if role == "position" and roles.size:
+            role = "box"
+        # The caller cannot name stacked markers or blocks of rows, nor a track column that was added.
+        if (role == "position" and table.was_wide) or any(header.names[index] == BLOCK for index in indices):
+            continue
+        if role == "track":
+            indices = [index for index in indices if index < width]
+        keys[role] = [header.names[index] if header.present and header.names[index] else index for index in indices]
+    keys["dt"] = options.dt
+    if roles.is_position:
+        keys["geographic"] = roles.geographic
+    return keys | table.keys

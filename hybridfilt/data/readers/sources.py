@@ -27,23 +27,23 @@ from hybridfilt.data.tracks import Tracks
 def read_source(source: Any, options: Options) -> Tracks:
     """Tracks from a path or from an object in memory."""
     if not isinstance(source, str | os.PathLike):
-        with _blaming("the data"):
+        with _errors_naming("the data"):
             return assemble(_read(partial(read_memory, source), options), "the data", options)
     if not os.fspath(source):
         raise InputError("data.path is empty; give the path of a file or a folder.")
 
     def read_member(path: Path) -> Rows:
-        with _blaming(path.name):
+        with _errors_naming(path.name):
             return _read(partial(read_file, path), options)
 
     path = Path(os.path.expanduser(source))
-    with _blaming(os.fspath(source)):
+    with _errors_naming(os.fspath(source)):
         rows = read_folder(path, read_member) if path.is_dir() else _read(partial(read_file, path), options)
         return assemble(rows, path.name or path.resolve().name, options)
 
 
 def _read(load: Callable[[Options], Table], options: Options) -> Rows:
-    """Read with the columns that may matter by their names; if a track seems to be several, again with all."""
+    """Read only the columns whose names suggest a role. If a track then seems to be several, read again with all."""
     table = load(options)
     with_every_column = replace(options, every_column=True)
     if len(table.columns) == len(table.header.names):
@@ -54,7 +54,7 @@ def _read(load: Callable[[Options], Table], options: Options) -> Rows:
 
 
 @contextmanager
-def _blaming(name: str) -> Iterator[None]:
+def _errors_naming(name: str) -> Iterator[None]:
     """Turn whatever goes wrong with a source into one line that names it."""
     try:
         yield

@@ -78,6 +78,14 @@ def test_each_entry_of_a_cell_or_struct_array_is_a_track(read, kind):
     assert (tracks.lengths.tolist(), tracks.position[20].tolist(), tracks.typical_step) == ([20, 7], [100, 5], 0.25)
 
 
+def test_a_cell_array_that_is_named_like_a_time_is_left_out(read):
+    tracks, times = np.empty(2, dtype=object), np.empty(2, dtype=object)
+    tracks[:], times[:] = [TABLE, TABLE[:7] + 90], [TIME, TIME[:7]]
+    found = read(WRITERS["mat"]({"tracks": tracks, "time": times}))
+    assert found.lengths.tolist() == [20, 7]
+    assert "Variables that are not read: time" in " ".join(found.reading.notes)
+
+
 def test_an_npy_file_of_several_tracks_may_start_with_either_axis(read):
     tracks = np.stack([PATH, PATH + 100, PATH + 200])
     for array in (tracks, tracks.transpose(1, 0, 2), tracks.astype(">f8")):

@@ -111,6 +111,11 @@ def test_a_data_frame_of_deeplabcut_reads_as_its_file(read, tmp_path):
     np.testing.assert_equal(frame.position.numpy(), tracks.position.numpy())
 
 
+def test_a_wide_table_lists_its_first_column_if_that_has_no_role(read):
+    text = "light,frame,x1,y1,x2,y2\n" + "".join(f"{n * 7.5},{n},{n + 50},1,{n},9\n" for n in range(8))
+    assert read(text).reading.unused == ("light",)
+
+
 def test_markers_are_chosen_by_name(read, refused):
     assert read(WIDE["DeepLabCut, several animals"][0], markers="paw").names == ("m2/paw",)
     assert "Did you mean 'nose'" in refused(WIDE["DeepLabCut"][0], markers="noze")

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from hybridfilt.data.readers.common import lineage
-from hybridfilt.data.readers.common.motion import Motion, median
+from hybridfilt.data.readers.common import cells, lineage
+from hybridfilt.data.readers.common.motion import MANY_CLASHES, Motion, median
 from hybridfilt.data.readers.common.options import Options
 from hybridfilt.data.readers.tools.entry import Tool
 from hybridfilt.data.readers.values.draft import Draft
@@ -13,7 +13,7 @@ from hybridfilt.data.reading import counted, some
 def split_divisions(draft: Draft, tool: Tool, options: Options) -> None:
     """Cut each lineage into tracks that do not branch."""
     table, motion = draft.table, draft.motion
-    if draft.roles.geographic or not draft.roles.time or "divisions" in table.keys or "markers" in table.keys:
+    if draft.roles.geographic or not draft.roles.time or "divisions" in table.keys or table.was_wide:
         return
     if options.divisions is not None:
         table.keys["divisions"] = options.divisions
@@ -22,14 +22,14 @@ def split_divisions(draft: Draft, tool: Tool, options: Options) -> None:
     branched = np.unique(motion.track[1:][motion.clashing])
     dividing = branched
     if not (options.divisions or tool.divides):
-        bounds = zip(
-            *(np.searchsorted(motion.track, branched, side).tolist() for side in ("left", "right")), strict=True
-        )
-        dividing = branched[[_divides(motion.taking(slice(*bound))) for bound in bounds]]
-        dividing = branched if len(dividing) > len(branched) / 2 else dividing
+        starts = np.searchsorted(motion.track, branched, "left").tolist()
+        stops = np.searchsorted(motion.track, branched, "right").tolist()
+        divides = [_divides(motion.taking(slice(start, stop))) for start, stop in zip(starts, stops, strict=True)]
+        if not cells.most(divides):  # if most of them are cells that divide, all are taken to be
+            dividing = branched[divides]
     table.keys["divisions"] = bool(len(dividing))
     if not len(dividing):
-        if motion.clashes < 0.3 * len(motion):  # else a later check speaks
+        if motion.clashes < MANY_CLASHES * len(motion):  # `leaps` reports on a table with more
             names = some([draft.names[track] for track in branched.tolist()])
             table.notes.append(
                 f"Tracks in two places at once: {names}. If these are cells that divide, give data.divisions=true."
@@ -54,7 +54,7 @@ def _divides(track: Motion) -> bool:
     several = counts[first:] > 1
     if first == 0 or several.sum() < 2 or several.mean() < 0.5:
         return False
-    mother, daughters = track.place[starts[first] - 1], track.place[starts[first] : starts[first] + counts[first]]
+    mother, daughters = track.points[starts[first] - 1], track.points[starts[first] : starts[first] + counts[first]]
     distances = np.linalg.norm(daughters - mother, axis=1)
     step = track.taking(slice(0, starts[first])).typical_step
     beside = distances.max() <= 20 * step or distances.max() <= 3 * distances.min()

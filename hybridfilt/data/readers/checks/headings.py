@@ -11,14 +11,16 @@ from hybridfilt.data.readers.common.motion import Motion, median
 from hybridfilt.data.readers.common.table import Floats, Mask
 from hybridfilt.data.readers.values.draft import Draft
 
-_SAMPLE = 20_000
 _NEAR = 20.0  # degrees
 
 
 def heading_for_track(draft: Draft) -> Correction | None:
     """The next best track column, or none, if the chosen one holds headings."""
     roles, header = draft.roles, draft.table.header
-    if len(roles.track) != 1 or header.parsed[index := roles.track[0]].key not in ("track", "trk"):
+    if len(roles.track) != 1:
+        return None
+    index = roles.track[0]
+    if header.parsed[index].key not in ("track", "trk"):
         return None
     if header.parsed[index].unit not in ("deg", "rad") and not _holds_headings(draft, index):
         return None
@@ -30,17 +32,18 @@ def heading_for_track(draft: Draft) -> Correction | None:
 
 
 def _holds_headings(draft: Draft, index: int) -> bool:
+    """Whether the track column's values turn smoothly along one path, or point the way in which it leads."""
     names = cells.rough_numbers(pa.array(draft.names))
-    if np.isnan(names).any() or names.min() < -180 or names.max() > 360 or draft.place.shape[1] < 2:
+    if np.isnan(names).any() or names.min() < -180 or names.max() > 360 or draft.points.shape[1] < 2:
         return False
     has_decimals = bool((names % 1).any())
     if draft.roles.geographic and has_decimals:
         return True
     if len(names) < 2:
         return False
-    apart = draft.motion_of(np.arange(min(len(draft.track), _SAMPLE)))
+    apart = draft.head_motion()
     as_one = apart.regrouped(np.zeros_like(apart.track))
-    values = cells.rough_numbers(draft.table.columns[index][:_SAMPLE])
+    values = cells.rough_numbers(draft.table.columns[index][: cells.SAMPLE_ROWS])
     turns = _angle(np.diff(values[as_one.rows]))
     changes = turns > 0
     if len(as_one) < 5 or not changes.any():
@@ -49,7 +52,8 @@ def _holds_headings(draft: Draft, index: int) -> bool:
     is_smooth = median(turns[changes]) <= _NEAR and _is_one_path(apart, as_one, changes)
     returns = changes.sum() >= len(np.unique(apart.track))  # to a value that it has had before
     is_course = draft.roles.geographic and _follows_course(apart, values, draft.position)
-    if not has_decimals and names.max() <= len(names) + 1 < 300:  # as tracks are counted
+    may_be_track_numbers = not has_decimals and names.max() <= len(names) + 1 < 300
+    if may_be_track_numbers:  # then all the evidence must agree
         return bool(is_smooth and returns and is_course)
     if is_smooth:
         return bool(has_decimals or returns or is_course or changes.mean() > 1 / 3)
@@ -75,4 +79,5 @@ def _follows_course(apart: Motion, values: Floats, degrees: Floats) -> bool:
 
 
 def _angle(differences: Floats) -> Floats:
+    """The sizes of differences of angles, from 0 to 180 degrees."""
     return np.abs((differences + 180) % 360 - 180)

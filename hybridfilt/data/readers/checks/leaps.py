@@ -4,7 +4,7 @@ import numpy as np
 
 from hybridfilt.data.readers.checks.outcomes import SeveralTracksError
 from hybridfilt.data.readers.checks.track_column import BLOCK, groupings
-from hybridfilt.data.readers.common.motion import Motion
+from hybridfilt.data.readers.common.motion import MANY_CLASHES, Motion
 from hybridfilt.data.readers.common.options import Options
 from hybridfilt.data.readers.common.table import Floats
 from hybridfilt.data.readers.tools.entry import Tool
@@ -12,6 +12,8 @@ from hybridfilt.data.readers.values.draft import Draft
 
 _STRETCH = 240  # rows
 _FAR, _VERY_FAR = 8, 100  # how many times longer than any step within a place a leap between places is
+# The verdicts on a stretch of a track, from the mildest: it does not leap; it leaps now and then; it does so between
+# very far places; it leaps all the time, and so is several tracks.
 _CALM, _DOUBTFUL, _FAR_STAYS, _SEVERAL = range(4)
 
 
@@ -19,7 +21,8 @@ def check_one_place_at_a_time(draft: Draft, options: Options) -> None:
     """Refuse a table without a track column whose rows are in several places at once again and again."""
     motion, header = draft.motion, draft.table.header
     clashes, rows = motion.clashes, len(draft.track)
-    if draft.roles.track and clashes >= max(3, 0.3 * rows):
+    has_many = clashes >= max(3, MANY_CLASHES * rows)
+    if draft.roles.track and has_many:
         if options.track is None and not options.every_column:
             raise SeveralTracksError("many rows share a track and a time.")
         draft.table.notes.append(
@@ -29,14 +32,13 @@ def check_one_place_at_a_time(draft: Draft, options: Options) -> None:
     if draft.roles.track or options.track is not None or clashes < max(2, 0.05 * rows):
         return
     out_of_order = (np.diff(draft.elapsed) < 0).any()
-    crowded = (clashes >= 3 and clashes >= 0.3 * rows) or (clashes >= 5 and clashes >= 0.1 * rows and out_of_order)
-    suspects = [
-        index
-        for index, groups in groupings(draft, motion)
-        if header.names[index] != BLOCK
-        and not (divided := motion.divided(groups)).clashes
-        and divided.mean_step < 1.1 * motion.mean_step
-    ]
+    crowded = has_many or (out_of_order and clashes >= max(5, 0.1 * rows))
+    suspects = []  # the columns that would end the clashes without making the steps longer
+    for index, groups in groupings(draft, motion):
+        if header.names[index] != BLOCK:
+            divided = motion.divided(groups)
+            if not divided.clashes and divided.mean_step < 1.1 * motion.mean_step:
+                suspects.append(index)
     if crowded or suspects:
         hint = f"perhaps {header.listing(suspects)}" if suspects else f"it has {header.listing()}"
         raise SeveralTracksError(
@@ -49,8 +51,10 @@ def check_one_place_at_a_time(draft: Draft, options: Options) -> None:
 def check_leaps(draft: Draft, tool: Tool, options: Options) -> None:
     """Refuse a track that leaps to and fro between far places. If the caller chose the tracks, only say so."""
     table, header, motion = draft.table, draft.table.header, draft.motion
-    as_chosen = f"data.columns.track={header.as_value([i for i in draft.roles.track if header.names[i] != 'marker'])}"
-    if options.track is None and draft.roles.track and header.parsed[draft.roles.track[-1]].key == tool.renumbers != "":
+    own_columns = [index for index in draft.roles.track if header.names[index] != "marker"]
+    as_chosen = f"data.columns.track={header.as_value(own_columns)}"
+    is_renumbered = tool.renumbers and draft.roles.track and header.parsed[draft.roles.track[-1]].key == tool.renumbers
+    if options.track is None and is_renumbered:
         name = header.names[draft.roles.track[-1]]
         if len(draft.names) > 1 and (motion.steps > 10 * motion.typical_step).any():
             raise SeveralTracksError(
@@ -63,8 +67,8 @@ def check_leaps(draft: Draft, tool: Tool, options: Options) -> None:
         return
     fault = f"track {draft.names[track]}" if draft.roles.track else "the track"
     fault += " leaps to and fro between far places"
-    if "markers" in table.keys:  # the header gives the tracks
-        if options.track is None and len(draft.roles.track) == 1 and motion.clashes >= 0.3 * len(motion):
+    if table.was_wide:  # the header gives the tracks
+        if options.track is None and len(draft.roles.track) == 1 and motion.clashes >= MANY_CLASHES * len(motion):
             raise SeveralTracksError(
                 "its frames hold several animals that nothing tells apart; export them with their identities, or name "
                 "that column with data.columns.track."
@@ -81,15 +85,15 @@ def check_leaps(draft: Draft, tool: Tool, options: Options) -> None:
 
 
 def _worst_track(motion: Motion) -> tuple[int, int]:
-    """Of the three longest tracks, the one that leaps most, and the verdict on the majority of its stretches."""
-    if motion.place.shape[1] < 2:  # a signal may well switch between two levels
+    """Of the three longest tracks, the one that leaps most, and the median verdict on its start, middle and end."""
+    if motion.points.shape[1] < 2:  # a signal may well switch between two levels
         return 0, _CALM
     lengths, verdicts = np.bincount(motion.track), {0: _CALM}
     for track in np.argsort(-lengths, kind="stable")[:3].tolist():
         first, size = int(np.searchsorted(motion.track, track)), min(_STRETCH, lengths[track])
         found: list[int] = []
         for start in np.unique(np.linspace(first, first + lengths[track] - size, 3).astype(np.int64)):
-            if found.count(_CALM) < 2:
+            if found.count(_CALM) < 2:  # two calm stretches decide it
                 found.append(_verdict(motion.taking(slice(start, start + size))))
         verdicts[track] = sorted(found)[len(found) // 2]
     worst = max(verdicts, key=verdicts.__getitem__)
@@ -97,9 +101,10 @@ def _worst_track(motion: Motion) -> tuple[int, int]:
 
 
 def _verdict(stretch: Motion) -> int:
-    if len(stretch) < 6 or not np.abs(stretch.place).max() < 1e150 or stretch.persistence > 0.05:
+    would_overflow = not np.abs(stretch.points).max(initial=0) < 1e150  # when distances are squared
+    if len(stretch) < 6 or would_overflow or stretch.persistence > 0.05:
         return _CALM
-    return _SEVERAL if _takes_turns(stretch) else _passages(stretch.place)
+    return _SEVERAL if _takes_turns(stretch) else _verdict_from_clusters(stretch.points)
 
 
 def _takes_turns(stretch: Motion) -> bool:
@@ -111,26 +116,28 @@ def _takes_turns(stretch: Motion) -> bool:
     return False
 
 
-def _passages(place: Floats) -> int:
+def _verdict_from_clusters(points: Floats) -> int:
     """The verdict from how often the points pass between far clusters, in each of which something moves.
 
-    Noise has no gap between short and long distances, and outliers form no clusters.
+    The clusters come from single linkage, cut wherever one link is far longer than the one before. Noise has no such
+    gap between short and long distances, and outliers form no clusters of three points.
     """
     from scipy.cluster.hierarchy import fcluster, linkage
 
-    points, codes = np.unique(place, axis=0, return_inverse=True)
-    if len(points) < 6:
+    distinct, codes = np.unique(points, axis=0, return_inverse=True)
+    if len(distinct) < 6:
         return _CALM
-    tree = linkage(points, "single")
+    tree = linkage(distinct, "single")
     lengths, verdict = tree[:, 2], _CALM
     for cut in np.flatnonzero(lengths[1:] > _FAR * lengths[:-1]).tolist():
         clusters = fcluster(tree, lengths[cut], "distance")
-        visits = clusters[codes.ravel()][(np.bincount(clusters) >= 3)[clusters][codes.ravel()]]
+        sizes, cluster_of_row = np.bincount(clusters), clusters[codes.ravel()]
+        visits = cluster_of_row[sizes[cluster_of_row] >= 3]
         passages = int((np.diff(visits) != 0).sum())
         if passages < max(5, 2 * len(np.unique(visits)) - 1):  # it only moves on from one stay to the next
             continue
         is_very_far = lengths[cut + 1] > _VERY_FAR * lengths[cut]
-        if passages >= (0.25 if is_very_far else 0.4) * len(place):
+        if passages >= (0.25 if is_very_far else 0.4) * len(points):
             return _SEVERAL
         verdict = max(verdict, _FAR_STAYS if is_very_far else _DOUBTFUL)
     return verdict

@@ -10,7 +10,7 @@ from hybridfilt.data.readers.common.motion import Motion
 from hybridfilt.data.readers.common.options import Options
 from hybridfilt.data.readers.values.draft import Draft
 
-_SAMPLE = 50_000
+_ORDER_SAMPLE = 50_000  # rows
 _FEWEST_ROWS = 6  # of a track whose order says anything
 _NUMBER_THE_ROWS = "data.columns.time=none, with the time between rows as data.dt"
 
@@ -18,19 +18,21 @@ _NUMBER_THE_ROWS = "data.columns.time=none, with the time between rows as data.d
 def check_resolution(draft: Draft, options: Options) -> None:
     """Notice times that stand still while the position moves on: a clock that is coarse, or was never set."""
     roles, motion, header = draft.roles, draft.motion, draft.table.header
-    if motion.clashes < max(3, 0.3 * len(motion)):
+    if not motion.has_many_clashes:
         return
-    head = draft.motion_of(np.arange(min(len(draft.track), _SAMPLE)))
+    head = draft.head_motion(_ORDER_SAMPLE)
     as_written = head.in_file_order()
     moves_on = as_written.persistence > 0.2
-    ticks = int((head.joined & (np.diff(head.time) > 0)).sum())
-    is_unset = len(head) >= 5 and ticks <= len(np.unique(head.track)) and head.clashes >= 0.6 * len(head) and moves_on
-    if not is_unset and not (moves_on and (np.diff(as_written.time)[as_written.joined] >= 0).all()):
+    ticks = int((head.time_steps > 0).sum())
+    is_unset = len(head) >= 5 and ticks <= len(np.unique(head.track)) and head.clashes >= 0.6 * len(head)
+    is_coarse = (as_written.time_steps >= 0).all()
+    if not moves_on or not (is_unset or is_coarse):
         return
     _refuse_if_partial(draft, "repeats while the position moves on")
     defect = "hardly changes" if is_unset else "is too coarse"
     fault = f"{header.listing(roles.time)} {defect}: {motion.clashes:,} rows move on at a repeated time"
-    if options.track != () and (is_unset or not roles.track) and not (options.time and roles.track):
+    is_callers_choice = options.track == () or (options.time and roles.track)
+    if not is_callers_choice and (is_unset or not roles.track):
         raise InputError(f"the times are unusable, as {fault}; give {_NUMBER_THE_ROWS}, or name a finer time.")
     draft.table.notes.append(f"{fault}. If the rows are equal steps, give {_NUMBER_THE_ROWS}.")
 
@@ -40,7 +42,9 @@ def check_order(draft: Draft, options: Options) -> None:
     motion, rows = draft.motion, len(draft.track)
     if not (np.diff(motion.rows)[motion.joined] < 0).any():
         return
-    samples = [np.arange(min(rows, _SAMPLE)), *([np.arange(0, rows, rows // _SAMPLE + 1)] if rows > _SAMPLE else [])]
+    samples = [np.arange(min(rows, _ORDER_SAMPLE))]
+    if rows > _ORDER_SAMPLE:  # the time may start again only after the first rows
+        samples.append(np.arange(0, rows, rows // _ORDER_SAMPLE + 1))
     if not any(_is_shuffled(draft.motion_of(sample)) for sample in samples):
         return
     _refuse_if_partial(draft, "starts again, and would shuffle rows that are in order")
@@ -72,14 +76,14 @@ def _refuse_if_partial(draft: Draft, fault: str) -> None:
 
 
 def _is_shuffled(motion: Motion) -> bool:
-    """Whether sorting by the time tears a path that is whole as written."""
+    """Whether sorting by the time puts long steps into a path that has none in file order."""
     motion = motion.taking(np.bincount(motion.track)[motion.track] >= _FEWEST_ROWS)
     as_written = motion.in_file_order()
-    ticks = np.diff(as_written.time)[as_written.joined]
+    ticks = as_written.time_steps
     if not len(ticks):
         return False
     if (ticks > 0).sum() < 1.5 * (ticks < 0).sum():  # it goes up and down, so it may be no time at all
-        is_smooth = motion.place.shape[1] > 1 and as_written.persistence > 0.7
+        is_smooth = motion.points.shape[1] > 1 and as_written.persistence > 0.7
         return is_smooth and motion.mean_step > 4 * as_written.mean_step
     usual = np.quantile(as_written.steps, 0.9)
     if (motion.steps > 1.9 * usual).sum() >= 4 and motion.mean_step > 1.9 * as_written.mean_step:
@@ -89,7 +93,7 @@ def _is_shuffled(motion: Motion) -> bool:
 
 
 def _wraps(as_written: Motion, usual_step: float) -> bool:
-    """Whether a clock that runs evenly falls back for good, as a counter that overflows, while the path goes on."""
+    """Whether an even clock jumps back, as a counter does that overflows, while the path goes on without a jump."""
     ticks = np.where(as_written.joined, np.diff(as_written.time), np.nan)
     for fall in np.flatnonzero((ticks < 0) & (as_written.distances <= 2 * usual_step))[:100].tolist():
         around = np.concatenate([ticks[max(0, fall - 2) : fall], ticks[fall + 1 : fall + 3]])

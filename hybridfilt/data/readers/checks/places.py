@@ -12,7 +12,7 @@ from hybridfilt.data.readers.common.table import Mask
 from hybridfilt.data.readers.values.draft import Draft
 from hybridfilt.data.readers.values.utm import is_utm
 
-_CODES = (-999, -999.9, -999.99, -32768, *(sign * (10**digits - 1) for digits in (4, 5, 6) for sign in (1, -1)))
+_CODES = (-999, -999.9, -999.99, -32768, 9999, -9999, 99999, -99999, 999999, -999999)
 _LOST = (0, -1)  # what trackers write for every coordinate of something that they do not see
 _FAR = 20  # typical steps
 _UNSET = 1000  # time steps
@@ -22,21 +22,18 @@ _METRES_A_DEGREE, _SPEED_OF_SOUND = 111e3, 340.0
 def zone_edge(draft: Draft, options: Options) -> Correction | None:
     """Latitude and longitude in place of UTM coordinates that jump at the edge of a zone, or else a refusal."""
     table, roles = draft.table, draft.roles
-    if roles.geographic or draft.place.shape[1] < 2 or options.geographic is False:
+    if roles.geographic or draft.points.shape[1] < 2 or options.geographic is False:
         return None
-    if draft.unit not in ("", "m") or not is_utm(draft.place):
+    if draft.unit not in ("", "m") or not is_utm(draft.points):
         return None
     motion = draft.motion
-    (east, north), (next_east, next_north) = motion.place[:-1, :2].T, motion.place[1:, :2].T
+    (east, north), (next_east, next_north) = motion.points[:-1, :2].T, motion.points[1:, :2].T
     # A zone's edges lie equally far from its middle, at 500 km. South of the equator, northings start at 10,000 km.
-    mirrored = (np.abs(east + next_east - 1e6) < 0.1 * np.abs(east - next_east)) & (
-        np.abs(north - next_north) < 0.1 * motion.distances
-    )
-    jumps = (
-        motion.joined
-        & (motion.distances > max(1e5, _FAR * median(motion.steps)))
-        & (mirrored | (np.abs(north - next_north) > 9e6))
-    )
+    across, along = np.abs(east - next_east), np.abs(north - next_north)
+    crosses_edge = (np.abs(east + next_east - 1e6) < 0.1 * across) & (along < 0.1 * motion.distances)
+    crosses_equator = along > 9e6
+    is_long = motion.distances > max(1e5, _FAR * median(motion.steps))
+    jumps = motion.joined & is_long & (crosses_edge | crosses_equator)
     # Tracks that are taken for one also jump, but all the time, or at one instant.
     if not jumps.any() or jumps.mean() > 0.4 or (jumps & motion.clashing).any():
         return None
@@ -60,11 +57,12 @@ def blank_codes(draft: Draft) -> None:
     names = [draft.table.header.names[index] for index in draft.roles.position]
     for axis in range(first, dims):
         values = draft.position[:, axis]
-        if np.nanmin(values, initial=0) <= -999 or np.nanmax(values, initial=0) >= 9999:
-            _blank_if_far(
-                draft, np.isin(values, _CODES), slice(axis, axis + 1), f"{names[axis]} is a code such as -9999"
-            )
-    for code in _LOST if not first and dims > 1 else ():
+        if np.nanmin(values, initial=0) <= -999 or np.nanmax(values, initial=0) >= 9999:  # quicker than the search
+            what = f"{names[axis]} is a code such as -9999"
+            _blank_if_far(draft, np.isin(values, _CODES), slice(axis, axis + 1), what)
+    if draft.roles.geographic or dims == 1:
+        return
+    for code in _LOST:
         coded = (draft.position[:, 0] == code) & (draft.position[:, 1] == code) & (draft.position[:, -1] == code)
         # Many tracks start at their origin, so a first row alone is no code.
         if coded.any() and coded[draft.order[1:][np.diff(draft.track[draft.order]) == 0]].any():
@@ -72,10 +70,12 @@ def blank_codes(draft: Draft) -> None:
 
 
 def _blank_if_far(draft: Draft, coded: Mask, axes: slice, what: str) -> None:
+    """Blank these ``axes`` in the ``coded`` rows, if their values lie many usual steps from all others."""
     if not coded.any():
         return
     values = draft.position[:, axes]
-    rows = draft.order[~(coded | np.isnan(values).any(axis=1))[draft.order]]
+    is_ordinary = ~coded & ~np.isnan(values).any(axis=1)
+    rows = draft.order[is_ordinary[draft.order]]
     steps = np.linalg.norm(np.diff(values[rows], axis=0), axis=1)[np.diff(draft.track[rows]) == 0]
     if len(steps) < 3:
         return
@@ -96,9 +96,8 @@ def drop_unset_clock(draft: Draft) -> None:
     if not draft.roles.geographic or draft.roles.input or not unseen.any():
         return
     motion = draft.motion
-    ticks = np.diff(motion.time)[motion.joined]
     first, last = motion.time.min(), motion.time.max()
-    if step := median(ticks[ticks > 0]):
+    if step := motion.typical_time_step:
         margin = max(last - first, _UNSET * step)
         is_far = (draft.elapsed < first - margin) | (draft.elapsed > last + margin)
         draft.drop(unseen & is_far, "without a fix, at a time far from every fix")
@@ -107,19 +106,20 @@ def drop_unset_clock(draft: Draft) -> None:
 def hint_at_degrees(draft: Draft, options: Options) -> None:
     """Say so if x and y, without a unit, have the size and the tiny steps of longitude and latitude."""
     roles, motion, header = draft.roles, draft.motion, draft.table.header
-    if roles.geographic or options.geographic is not None or draft.unit or draft.place.shape[1] < 2 or len(motion) < 3:
+    if roles.geographic or options.geographic is not None or draft.unit or draft.points.shape[1] < 2 or len(motion) < 3:
         return
     motion = motion.sample()
-    x, y = np.abs(motion.place[:, :2]).max(axis=0)
-    moves = np.hypot(*np.diff(motion.place[:, :2], axis=0).T)[motion.joined]
+    x, y = np.abs(motion.points[:, :2]).max(axis=0)
+    moves = np.hypot(*np.diff(motion.points[:, :2], axis=0).T)[motion.joined]
     step = median(moves[moves > 0])
-    if max(x, y) > 180 or min(x, y) > 90 or np.hypot(*motion.place[:, :2].T).min() < 1 or not step:
+    if max(x, y) > 180 or min(x, y) > 90 or np.hypot(*motion.points[:, :2].T).min() < 1 or not step:
         return
-    ticks = np.diff(motion.time)[motion.joined]
-    longest = _SPEED_OF_SOUND * median(ticks[ticks > 0]) / _METRES_A_DEGREE if draft.times.unit == "s" else 1e-3
-    if step > min(longest, 1.0) or not (motion.place[:, :2] % 0.25).any():
+    # The longest plausible step in degrees: at the speed of sound if the time is known, else about 100 m.
+    longest = _SPEED_OF_SOUND * motion.typical_time_step / _METRES_A_DEGREE if draft.times.unit == "s" else 1e-3
+    is_on_pixel_grid = not (motion.points[:, :2] % 0.25).any()
+    if step > min(longest, 1.0) or is_on_pixel_grid:
         return
-    latitude_first = roles.position if y > 90 else [*roles.position[1::-1], *roles.position[2:]]
+    latitude_first = roles.position if y > 90 else roles.swapped_position
     latitude, longitude = (header.names[index] for index in latitude_first[:2])
     is_plain = options.position is None and header.present and y <= 90
     cure = "data.geographic=true" + ("" if is_plain else f" data.columns.position={header.as_value(latitude_first)}")

@@ -14,17 +14,16 @@ from hybridfilt.data.readers.common.options import Options
 from hybridfilt.data.readers.common.roles import Roles
 from hybridfilt.data.readers.common.table import Integers, Table
 from hybridfilt.data.readers.common.vocabulary import NAMED_AS_TRACKS, UTM_ZONES
-from hybridfilt.data.readers.tools.entry import Tool, matching
+from hybridfilt.data.readers.tools.entry import Tool, columns_matching
 from hybridfilt.data.readers.values.draft import Draft
 
 BLOCK = "block of rows"
 _SHORTER = 3  # how many times shorter a column must make the mean step
-_SAMPLE = 20_000
 
 
 def add_blocks(table: Table, roles: Roles) -> None:
     """Number the blocks of rows between blank lines, titles or repeated headers. Each may be a track."""
-    if table.written and table.dropped and not roles.track:
+    if table.editable and table.dropped and not roles.track:
         breaks = np.sort(np.concatenate([np.array(rows, dtype=np.int64) for rows in table.dropped.values()]))
         _, blocks = np.unique(np.searchsorted(breaks, table.rows), return_inverse=True)
         table.add(BLOCK, pa.array(blocks + 1))
@@ -34,8 +33,8 @@ def better_columns(draft: Draft, tool: Tool) -> Correction | None:
     """Another track column, or a further one, under which the tracks no longer leap."""
     roles, header = draft.roles, draft.table.header
     by_name = len(roles.track) == 1 and header.parsed[roles.track[0]].key not in NAMED_AS_TRACKS
-    if by_name and "markers" not in draft.table.keys and roles.track[0] not in matching(header, tool.track):
-        motion = draft.motion_of(np.arange(min(len(draft.track), _SAMPLE)))
+    if by_name and not draft.table.was_wide and roles.track[0] not in columns_matching(header, tool.track):
+        motion = draft.head_motion()
         for index, groups in groupings(draft, motion):
             if header.parsed[index].hints_at_track and _is_better(motion, motion.regrouped(groups)):
                 others = [other for other in roles.other_tracks if other != index]
@@ -46,11 +45,11 @@ def better_columns(draft: Draft, tool: Tool) -> Correction | None:
                 )
 
     motion = draft.motion.sample()
-    mending = {
-        index: divided.mean_step
-        for index, groups in groupings(draft, motion)
-        if _mends(draft, index, motion, groups, divided := motion.divided(groups))
-    }
+    mending = {}  # the mean step with each column that separates tracks
+    for index, groups in groupings(draft, motion):
+        divided = motion.divided(groups)
+        if _separates_tracks(draft, index, motion, groups, divided):
+            mending[index] = divided.mean_step
     if not mending:
         return None
     best = [index for index, step in mending.items() if step <= 1.5 * min(mending.values())]
@@ -77,7 +76,7 @@ def groupings(draft: Draft, motion: Motion) -> Iterator[tuple[int, Integers]]:
         part = column.take(motion.rows)
         if not 1 < cells.distinct(part) <= len(part) / 2:
             continue
-        if name.hints_at_track or not (cells.rough_numbers(part.unique()) % 1 > 0).any():
+        if name.hints_at_track or not cells.has_decimals(part):
             yield index, encode(part)[1]
 
 
@@ -104,12 +103,12 @@ def note_passed_over(draft: Draft, options: Options) -> None:
             table.notes.append(f"Tracks are from {used}, not {unused} (data.columns.track chooses).")
         return
     motion = draft.motion.sample()
-    plausible = [
-        index
-        for index, groups in groupings(draft, motion)
-        if header.parsed[index].hints_at_track or not any(map(cells.is_value, cells.sample(table.columns[index])))
-        if header.parsed[index].key not in UTM_ZONES and motion.divided(groups).mean_step <= 1.5 * motion.mean_step
-    ]
+    plausible = []
+    for index, groups in groupings(draft, motion):
+        name = header.parsed[index]
+        holds_names = name.hints_at_track or not any(map(cells.is_value, cells.sample(table.columns[index])))
+        if holds_names and name.key not in UTM_ZONES and motion.divided(groups).mean_step <= 1.5 * motion.mean_step:
+            plausible.append(index)
     if plausible:
         table.notes.append(
             f"All rows are taken as one track; if {header.listing(plausible)} names tracks, give data.columns.track."
@@ -117,25 +116,23 @@ def note_passed_over(draft: Draft, options: Options) -> None:
 
 
 def _is_better(motion: Motion, other: Motion) -> bool:
+    """Whether ``other`` keeps most of the steps, and ends the clashes or makes the steps much shorter."""
     if len(other.steps) < len(motion.steps) / 2 or other.clashes > motion.clashes:
         return False
     resolves = motion.clashes >= 2 and not other.clashes and other.mean_step < motion.mean_step
     return resolves or _SHORTER * other.mean_step < motion.mean_step
 
 
-def _mends(draft: Draft, index: int, motion: Motion, groups: Integers, divided: Motion) -> bool:
-    """Whether the tracks are several each, which these groups tell apart."""
-    jumps = motion.distances[motion.joined & (np.diff(groups) != 0)]
-    if (
-        not len(jumps)
-        or len(divided.steps) < len(motion.steps) / 2
-        or divided.clashes > max(0.1 * motion.clashes, 0.02 * len(motion))
-    ):
+def _separates_tracks(draft: Draft, index: int, motion: Motion, groups: Integers, divided: Motion) -> bool:
+    """Whether each track of ``motion`` is several, which the ``groups`` of column ``index`` tell apart."""
+    jumps = motion.distances[motion.joined & (np.diff(groups) != 0)]  # from one group to another
+    loses_steps = len(divided.steps) < len(motion.steps) / 2
+    if not len(jumps) or loses_steps or divided.clashes > max(0.1 * motion.clashes, 0.02 * len(motion)):
         return False
     is_block = draft.table.header.names[index] == BLOCK
     is_named = draft.table.header.parsed[index].hints_at_track
     shorter = motion.mean_step / divided.mean_step if divided.mean_step else np.inf
-    if motion.clashes >= max(3, 0.3 * len(motion)) and _are_runs(motion, groups):
+    if motion.has_many_clashes and _are_runs(motion, groups):
         return True
     if (is_named or is_block) and motion.clashes >= max(2, 0.05 * len(motion)) and shorter > 1.2:
         return True
@@ -146,7 +143,7 @@ def _mends(draft: Draft, index: int, motion: Motion, groups: Integers, divided: 
         return False
     # A flag for lost detections also leaps, but to a place that stays. And a signal may depend on any column.
     moving = np.unique(divided.track[1:][divided.joined & (divided.distances > 0)])
-    is_motion = len(moving) > len(np.unique(motion.track)) and (draft.place.shape[1] > 1 or motion.clashes > 0)
+    is_motion = len(moving) > len(np.unique(motion.track)) and (draft.points.shape[1] > 1 or motion.clashes > 0)
     return (is_named or is_motion) and shorter > _SHORTER and median(jumps) > 4 * divided.typical_step
 
 

@@ -1,5 +1,7 @@
 """Find the position columns by their names."""
 
+from typing import NamedTuple
+
 from hybridfilt.core.errors import InputError
 from hybridfilt.data.readers.columns.boxes import find_box
 from hybridfilt.data.readers.common import cells
@@ -7,18 +9,27 @@ from hybridfilt.data.readers.common.options import Options
 from hybridfilt.data.readers.common.roles import Roles
 from hybridfilt.data.readers.common.table import Table
 from hybridfilt.data.readers.common.units import METRES, PIXEL
-from hybridfilt.data.readers.common.vocabulary import BOX, CALIBRATED, HEIGHTS, MARKER_COLUMN, STEMS, UTM_ZONES
-from hybridfilt.data.readers.tools.entry import Tool, matching
+from hybridfilt.data.readers.common.vocabulary import BOX, CALIBRATED, HEIGHTS, MARKER_COLUMN, STEMS, UTM_ZONES, Name
+from hybridfilt.data.readers.tools.entry import Tool, columns_matching
 
+# The ranks of a group of columns, best first: in a unit of length, without a unit, in pixels, with an unknown stem.
 _CALIBRATED, _PLAIN, _PIXELS, _UNFAMILIAR = range(4)
 _DEGREES = ("latitude", "longitude")
-_Group = dict[str, list[int]]
+_Group = dict[str, list[int]]  # the columns of each axis
+
+
+class _Kind(NamedTuple):
+    """What the names of a group's columns have in common."""
+
+    rank: int
+    stem: str
+    unit: str = ""  # only for an unfamiliar stem
 
 
 def find_position(table: Table, roles: Roles, tool: Tool, options: Options) -> None:
     """Fill ``roles.position``: a box, degrees or coordinates, whichever the names offer. It may stay empty."""
     header = table.header
-    if len(preferred := matching(header, tool.position)) >= 2:
+    if len(preferred := columns_matching(header, tool.position)) >= 2:
         roles.position = preferred
         _note_unused(table, [i for i, name in enumerate(header.parsed) if name.axis and i not in roles.used])
         return
@@ -29,49 +40,75 @@ def find_position(table: Table, roles: Roles, tool: Tool, options: Options) -> N
         if header.parsed[box[0]].key in BOX[0]:
             roles.position_units = (PIXEL, PIXEL)
         return
-    groups: dict[tuple[int, str, str], _Group] = {}
-    degrees: dict[str, _Group] = {}
-    for index, name in enumerate(header.parsed):
-        if not name.axis or index in roles.used:
-            continue
-        if name.axis in "xyz":
-            familiar = name.stem in STEMS
-            kind = _CALIBRATED if name.unit in METRES or name.stem in CALIBRATED else _PLAIN
-            kind = _UNFAMILIAR if not familiar else _PIXELS if name.unit == PIXEL else kind
-            group = groups.setdefault((kind, name.stem, "" if familiar else name.unit), {})
-        else:
-            group = degrees.setdefault(name.stem, {})
-        group.setdefault(name.axis, []).append(index)
-    _join_partners(groups)
-
-    pairs = [key for key in groups if {"x", "y"} <= groups[key].keys()]
-    pairs.sort(key=lambda key: (key[0], STEMS.index(key[1]) if key[1] in STEMS else 0))
-    fixes = [degrees[stem] for stem in sorted(degrees, key=lambda s: (s != "", s != "osd")) if len(degrees[stem]) == 2]
-    zones = any(cells.distinct(table.columns[index]) > 1 for index in header.having(UTM_ZONES))
-    if fixes and (not pairs or pairs[0][0] != _CALIBRATED or options.geographic or (zones and pairs[0][1] == "utm")):
+    groups, degrees = _group_columns(table, roles)
+    planar = [kind for kind in groups if {"x", "y"} <= groups[kind].keys()]
+    planar.sort(key=lambda kind: (kind.rank, STEMS.index(kind.stem) if kind.stem in STEMS else 0))
+    stems = sorted(degrees, key=lambda stem: (stem != "", stem != "osd"))  # OSD is the aircraft itself in DJI's logs
+    fixes = [degrees[stem] for stem in stems if len(degrees[stem]) == 2]
+    if fixes and (options.geographic or not _has_better_than_degrees(table, planar)):
         roles.position = _single(table, fixes[0], _DEGREES) + find_height(table, roles.used, certain=True)
-        others = [*fixes[1:], *(groups[key] for key in pairs)]
-    elif pairs:
-        if pairs[0][0] == _UNFAMILIAR and len(pairs) > 1:
-            pairs.sort(key=lambda key: not _moves(table, groups[key]))
-            if _moves(table, groups[pairs[1]]) or not _moves(table, groups[pairs[0]]):
-                raise _several(table, [index for key in pairs for found in groups[key].values() for index in found])
-        best = groups[pairs[0]]
+        others = [*fixes[1:], *(groups[kind] for kind in planar)]
+    elif planar:
+        best = _best_kind(table, groups, planar)
         if fixes:
             roles.degrees = [fixes[0][axis][0] for axis in _DEGREES] + find_height(table, roles.used, certain=True)
-        roles.position = _single(table, best, ("x", "y", "z"))
-        roles.position += [] if "z" in best else find_height(table, roles.used, certain=pairs[0][1] == "utm")
-        rivals = (key for key in groups if key != pairs[0] and (key[0] != _UNFAMILIAR or pairs[0][0] == _UNFAMILIAR))
-        others = [*fixes, *(groups[key] for key in rivals)]
-        if pairs[0][0] == _CALIBRATED and any(key[0] in (_PLAIN, _PIXELS) for key in pairs):
+        roles.position = _single(table, groups[best], ("x", "y", "z"))
+        if "z" not in groups[best]:
+            roles.position += find_height(table, roles.used, certain=best.stem == "utm")
+        rivals = [kind for kind in groups if kind != best and (kind.rank != _UNFAMILIAR or best.rank == _UNFAMILIAR)]
+        others = [*fixes, *(groups[kind] for kind in rivals)]
+        if best.rank == _CALIBRATED and any(kind.rank in (_PLAIN, _PIXELS) for kind in planar):
             table.notes.append("The calibrated position columns are preferred to those in pixels or without a unit.")
     else:
-        lone = [found for key, group in groups.items() if key[0] != _UNFAMILIAR for found in group.values()]
-        roles.position = lone[0] if len(lone) == 1 and len(lone[0]) == 1 else []
+        lone = [index for kind, group in groups.items() if kind.rank != _UNFAMILIAR for index in _columns(group)]
+        roles.position = lone if len(lone) == 1 else []
         if roles.position:
             table.notes.append(f"{header.listing(roles.position)} is the only position column, so the tracks are 1-D.")
         return
-    _note_unused(table, sorted(index for group in others for found in group.values() for index in found))
+    _note_unused(table, sorted(index for group in others for index in _columns(group)))
+
+
+def _group_columns(table: Table, roles: Roles) -> tuple[dict[_Kind, _Group], dict[str, _Group]]:
+    """The unused columns of x, y and z by their kind, and those of latitude and longitude by their stem."""
+    groups: dict[_Kind, _Group] = {}
+    degrees: dict[str, _Group] = {}
+    for index, name in enumerate(table.header.parsed):
+        if name.axis and index not in roles.used:
+            group = degrees.setdefault(name.stem, {}) if name.axis in _DEGREES else groups.setdefault(_kind(name), {})
+            group.setdefault(name.axis, []).append(index)
+    _join_partners(groups)
+    return groups, degrees
+
+
+def _kind(name: Name) -> _Kind:
+    if name.stem not in STEMS:
+        return _Kind(_UNFAMILIAR, name.stem, name.unit)
+    if name.unit == PIXEL:
+        return _Kind(_PIXELS, name.stem)
+    return _Kind(_CALIBRATED if name.unit in METRES or name.stem in CALIBRATED else _PLAIN, name.stem)
+
+
+def _has_better_than_degrees(table: Table, planar: list[_Kind]) -> bool:
+    """Calibrated coordinates are preferred to degrees, unless they are UTM's in several zones."""
+    if not planar or planar[0].rank != _CALIBRATED:
+        return False
+    several_zones = any(cells.distinct(table.columns[index]) > 1 for index in table.header.having(UTM_ZONES))
+    return not (several_zones and planar[0].stem == "utm")
+
+
+def _best_kind(table: Table, groups: dict[_Kind, _Group], planar: list[_Kind]) -> _Kind:
+    """The first by rank. Among several with unfamiliar names, exactly one must move."""
+    if planar[0].rank != _UNFAMILIAR or len(planar) == 1:
+        return planar[0]
+    moving = [kind for kind in planar if _moves(table, groups[kind])]
+    if len(moving) != 1:
+        still = [kind for kind in planar if kind not in moving]
+        raise _several(table, [index for kind in moving + still for index in _columns(groups[kind])])
+    return moving[0]
+
+
+def _columns(group: _Group) -> list[int]:
+    return [index for found in group.values() for index in found]
 
 
 def note_heights(table: Table, roles: Roles) -> None:
@@ -92,19 +129,22 @@ def _note_unused(table: Table, indices: list[int]) -> None:
 
 def _moves(table: Table, group: _Group) -> bool:
     """Whether any of the columns changes. The corner of a region of interest does not."""
-    return any(cells.distinct(table.columns[index]) > 1 for found in group.values() for index in found)
+    return any(cells.distinct(table.columns[index]) > 1 for index in _columns(group))
 
 
-def _join_partners(groups: dict[tuple[int, str, str], _Group]) -> None:
-    """In ``x (µm), y, z`` the unit is given once: join columns without a unit to the set that they complete."""
-    for (kind, stem, _), group in list(groups.items()):
-        for plain in {(_PLAIN, stem, ""), (_PLAIN, "", "")} if stem == "utm" else {(_PLAIN, stem, "")}:
-            if kind in (_CALIBRATED, _PIXELS) and plain in groups and not groups[plain].keys() & group.keys():
+def _join_partners(groups: dict[_Kind, _Group]) -> None:
+    """In ``x (µm), y, z`` the unit is given once: join columns without a unit to the group that they complete."""
+    for kind, group in list(groups.items()):
+        if kind.rank not in (_CALIBRATED, _PIXELS):
+            continue
+        for stem in ("utm", "") if kind.stem == "utm" else (kind.stem,):  # easting and northing go with a bare z
+            plain = _Kind(_PLAIN, stem)
+            if plain in groups and not groups[plain].keys() & group.keys():
                 group.update(groups.pop(plain))
 
 
 def _single(table: Table, group: _Group, axes: tuple[str, ...]) -> list[int]:
-    """One column an axis. The same position in two units may be taken in either; the first is."""
+    """The first column of each axis. An axis may have several only if they differ in their units."""
     for found in group.values():
         if len({table.header.parsed[index].unit for index in found}) < len(found):
             raise _several(table, found)
@@ -123,7 +163,7 @@ def _several(table: Table, indices: list[int]) -> InputError:
 
 
 def find_height(table: Table, used: list[int], certain: bool) -> list[int]:
-    """The column of heights. Beside plain x and y, a ``height`` may be an object's size instead."""
+    """The column of heights, if any. Unless ``certain``, a ``height`` that may be an object's size is left out."""
     for index in table.header.having(HEIGHTS):
         name = table.header.parsed[index]
         size = name.key == "height" and (name.unit not in METRES or table.header.having(("width",)))

@@ -31,7 +31,7 @@ def has_corners(table: Table) -> bool:
     """
     header = table.header
     corners = _spelled(header, CORNERS)
-    if not corners or header.having(("x3",)) or any(name.is_known and name.axis for name in header.parsed):
+    if not corners or header.having(("x3",)) or any(name.is_coordinate for name in header.parsed):
         return False
     if header.parsed[corners[0]].key == "x1" and not header.having(_OF_DETECTIONS):
         return False
@@ -44,9 +44,8 @@ def find_box(header: Header) -> list[int]:
     if found := _spelled(header, BOX):
         return found
     corner, size = _spelled(header, CORNERS[:2]), _spelled(header, SIZES)
-    has_axes = any(
-        name.axis and index not in corner + _spelled(header, CORNERS) for index, name in enumerate(header.parsed)
-    )
+    corners = corner + _spelled(header, CORNERS)
+    has_axes = any(name.axis and index not in corners for index, name in enumerate(header.parsed))
     return corner + size if corner and size and not has_axes else []
 
 

@@ -10,10 +10,10 @@ from hybridfilt.data.readers.columns.validity import find_flags
 from hybridfilt.data.readers.common.options import Key, Options
 from hybridfilt.data.readers.common.roles import Roles
 from hybridfilt.data.readers.common.table import Header, Marker, Table
-from hybridfilt.data.readers.common.units import canonical
 from hybridfilt.data.readers.tools.entry import Tool
 
 _MOST_TIME_COLUMNS = 8  # year, month, day, hour, minute, second, fraction and zone
+_MOST_KEYS, _MOST_MEASURED = 8, 1024  # the columns that name a track or mark rows as valid; and the measured ones
 
 
 def choose_columns(table: Table, tool: Tool, options: Options) -> Roles:
@@ -40,16 +40,16 @@ def choose_columns(table: Table, tool: Tool, options: Options) -> Roles:
 
 
 def _named_roles(header: Header, options: Options) -> Roles:
-    measured = ("measurement", 1024) if options.measurement else ("position", 3)
+    measured = ("measurement", _MOST_MEASURED) if options.measurement else ("position", 3)
     roles = Roles(
-        track=_resolve(header, options.track, "track", 8),
+        track=_resolve(header, options.track, "track", _MOST_KEYS),
         time=_resolve(header, options.time, "time", _MOST_TIME_COLUMNS),
         position=_resolve(header, options.position, *measured),
         station=_resolve(header, options.station, "station", 3),
         accuracy=_resolve(header, options.accuracy, "accuracy", len(header.names)),
         is_position=not options.measurement,
         input=_resolve(header, options.input, "input", len(header.names)),
-        valid=_resolve(header, options.valid, "valid", 8),
+        valid=_resolve(header, options.valid, "valid", _MOST_KEYS),
     )
     if options.box is not None:
         if len(box := _resolve(header, options.box, "box", 4)) < 4:
@@ -93,11 +93,11 @@ def _by_name(table: Table, roles: Roles, markers: dict[str, Marker], tool: Tool,
         roles.position = [spare.pop()]
         table.notes.append(f"The only other column, {header.listing(roles.position)}, is taken as the position.")
     if not roles.position:
+        time = "" if roles.time else ", the time with data.columns.time or the time between rows with data.dt"
         raise InputError(
-            f"no position was recognised among the columns {header.listing()}; name it with data.columns.position"
-            " (or what else was measured with data.columns.measurement)"
-            + ("" if roles.time else ", the time with data.columns.time or the time between rows with data.dt")
-            + ", and any control input with data.columns.input."
+            f"no position was recognised among the columns {header.listing()}; name it with data.columns.position "
+            f"(or what else was measured with data.columns.measurement){time}, and any control input with "
+            "data.columns.input."
         )
     if not roles.time and spare and options.time is None and options.dt is None and options.position is None:
         raise InputError(
@@ -111,7 +111,7 @@ def _settle_geographic(header: Header, roles: Roles, options: Options) -> None:
     axes = [header.parsed[index].axis for index in roles.position[:2]]
     east_first = axes == ["longitude", "latitude"] and options.geographic is not False
     if east_first or (axes == ["x", "y"] and options.geographic and options.position is None):
-        roles.position[:2] = roles.position[1::-1]
+        roles.position = roles.swapped_position
     roles.geographic = sorted(axes) == ["latitude", "longitude"] if options.geographic is None else options.geographic
     if roles.geographic and len(roles.position) < 2:
         raise InputError("data.geographic needs two columns; give data.columns.position=[latitude,longitude].")
@@ -121,10 +121,8 @@ def _settle_geographic(header: Header, roles: Roles, options: Options) -> None:
 
 def _implied_units(table: Table, roles: Roles, tool: Tool) -> None:
     """Units that the tool implies, or that a column of units states."""
-    for index in table.header.having(("unit",))[:1]:
-        units = {canonical(str(unit)) for unit in table.columns[index].drop_null().unique().to_pylist()}
-        if len(units) == 1:
-            roles.position_units = (units.pop(),) * 3
+    if len(units := table.stated_units()) == 1:
+        roles.position_units = (units.pop(),) * 3
     if tool.position_unit:
         roles.position_units = (tool.position_unit,) * 3
     roles.time_unit, roles.date_order = roles.time_unit or tool.time_unit, tool.date_order

@@ -6,8 +6,8 @@ import numpy as np
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.data.readers.common import cells
-from hybridfilt.data.readers.common.clocks import could_be_nanoseconds, kind_of_time
-from hybridfilt.data.readers.common.motion import Motion, median, track_and_time
+from hybridfilt.data.readers.common.clocks import are_even, could_be_nanoseconds, kind_of_time
+from hybridfilt.data.readers.common.motion import MANY_CLASHES, Motion, median, track_and_time
 from hybridfilt.data.readers.common.numeric import Numbers
 from hybridfilt.data.readers.common.options import Options
 from hybridfilt.data.readers.common.roles import Roles
@@ -15,21 +15,23 @@ from hybridfilt.data.readers.common.table import Floats, Table
 from hybridfilt.data.readers.tools import TOOLS
 from hybridfilt.data.readers.tools.benchmarks import are_boxes
 
-_SAMPLE = 20_000
 _FEWEST_ROWS = 6  # from which the motion tells a track column from a coordinate
+_RECENT = (1e9, 2.2e9)  # seconds since 1970 from 2001 to 2039
 
 
 def guess_roles(table: Table, roles: Roles, options: Options) -> Roles:
     """The completed roles. A note says what was assumed."""
     loaded = [index for index in sorted(table.columns) if not cells.absent(table.columns[index]).all()]
-    head = Table("", table.header, {i: table.columns[i][:_SAMPLE] for i in loaded}, table.rows[:_SAMPLE])
-    head.separator, head.place = table.separator, table.place
+    columns = {index: table.columns[index][: cells.SAMPLE_ROWS] for index in loaded}
+    rows = table.rows[: cells.SAMPLE_ROWS]
+    head = Table("", table.header, columns, rows, place=table.place, separator=table.separator)
     numbers = Numbers(head, loaded, options.decimal)
     values = {index: numbers.floats(index) for index in loaded if _kind(head, index) == "number"}
-    matrix = (
-        np.column_stack(list(values.values())) if list(values) == list(range(len(loaded) or 1)) else np.zeros((0, 0))
-    )
-    matrix = matrix[~np.isnan(matrix).any(axis=1)]
+    # The complete rows of a table that is all numbers; empty for any other.
+    matrix = np.zeros((0, 0))
+    if loaded and list(values) == list(range(len(loaded))):
+        matrix = np.column_stack(list(values.values()))
+        matrix = matrix[~np.isnan(matrix).any(axis=1)]
     if not roles.used and options.time is None and matrix.shape[1] >= 6 and len(matrix):
         for tool in TOOLS:
             if tool.by_values is not None and (known := tool.by_values(table, matrix)) is not None:
@@ -39,23 +41,7 @@ def guess_roles(table: Table, roles: Roles, options: Options) -> Roles:
         table.notes.append("Columns 2 and 3 may be the corner of a box; data.columns.box=[2,3,4,5] gives its centre.")
 
     given = bool(roles.position) and options.time is not None
-    if options.time is None and {0, 1}.isdisjoint(roles.used):
-        if _are_seconds_and_nanoseconds(values):
-            roles.time = [0, 1]
-        elif options.track is None and roles.is_position:
-            roles.track, roles.time = _numbered_tracks(matrix)
-    if options.time is None and not roles.time:
-        roles.time = [index for index in values if index not in roles.used and _are_stamps(values[index])][:1]
-        roles.time = [] if roles.time == [0] else roles.time  # a leading column is judged below
-    spare = [index for index in loaded if index not in roles.used]
-    if options.track is None and not roles.track and spare and _names_tracks(head, spare):
-        roles.track = [spare.pop(0)]
-    if options.time is None and not roles.time and spare and (len(spare) > 1 or roles.position):
-        first = spare[0]
-        if _kind(head, first) == "date" or (first in values and _is_time(values[first], roles, spare, options)):
-            roles.time = [spare.pop(0)]
-            if spare and (kind_of_time(head, first), kind_of_time(head, spare[0])) == ("date", "clock"):
-                roles.time.append(spare.pop(0))
+    spare = _guess_track_and_time(head, values, matrix, roles, options)
     if not roles.position:
         if len(spare) > 3 and roles.track and roles.time:
             spare = _leading_decimals(head, spare)
@@ -70,6 +56,31 @@ def guess_roles(table: Table, roles: Roles, options: Options) -> Roles:
         layout = ", ".join(f"{index} = {meaning[index]}" for index in sorted(meaning))
         table.notes.append(f"There is no header; the columns are assumed to be {layout} (data.columns chooses).")
     return roles
+
+
+def _guess_track_and_time(
+    head: Table, values: dict[int, Floats], matrix: Floats, roles: Roles, options: Options
+) -> list[int]:
+    """Fill ``roles.track`` and ``roles.time`` where the caller left them open. Returns the columns that remain."""
+    if options.time is None and {0, 1}.isdisjoint(roles.used):
+        if _are_seconds_and_nanoseconds(values):
+            roles.time = [0, 1]
+        elif options.track is None and roles.is_position:
+            roles.track, roles.time = _numbered_tracks(matrix)
+    if options.time is None and not roles.time:
+        stamps = [index for index in values if index not in roles.used and _are_stamps(values[index])]
+        if stamps and stamps[0] != 0:  # a leading column is judged below
+            roles.time = stamps[:1]
+    spare = [index for index in head.columns if index not in roles.used]
+    if options.track is None and not roles.track and spare and _names_tracks(head, spare):
+        roles.track = [spare.pop(0)]
+    if options.time is None and not roles.time and spare and (len(spare) > 1 or roles.position):
+        first = spare[0]
+        if _kind(head, first) == "date" or (first in values and _is_time(values[first], roles, spare, options)):
+            roles.time = [spare.pop(0)]
+            if spare and (kind_of_time(head, first), kind_of_time(head, spare[0])) == ("date", "clock"):
+                roles.time.append(spare.pop(0))
+    return spare
 
 
 def _unclear(table: Table, roles: Roles, width: int, moving: list[int]) -> InputError:
@@ -90,7 +101,8 @@ def _are_stamps(values: Floats) -> bool:
     """Whether numbers have the size of seconds or milliseconds since 1970, and mostly run one way."""
     steps = np.diff(values)
     is_ordered = max((steps > 0).sum(), (steps < 0).sum()) > 0.9 * len(steps)
-    return bool(is_ordered) and any(((values > 1e9 * unit) & (values < 2.2e9 * unit)).all() for unit in (1, 1e3))
+    is_recent = any(((values > _RECENT[0] * unit) & (values < _RECENT[1] * unit)).all() for unit in (1, 1e3))
+    return bool(is_ordered) and is_recent
 
 
 def _are_seconds_and_nanoseconds(values: dict[int, Floats]) -> bool:
@@ -103,14 +115,14 @@ def _are_seconds_and_nanoseconds(values: dict[int, Floats]) -> bool:
 
 
 def _kind(table: Table, index: int) -> str:
+    """``number``, ``date`` (or time of day) or ``text``. Numbers with letters, as in ``5 m``, count as text."""
     sample = cells.sample(table.columns[index], 12)
-    if 2 * sum(map(cells.is_value, sample)) <= len(sample):
+    if not cells.most(map(cells.is_value, sample)):
         return "text"
     if any(":" in cell or "/" in cell or cell[1:].count("-") > 1 for cell in sample):
         return "date"
-    return (
-        "text" if any(cell[-1].isalpha() or cell[0].isalpha() for cell in sample if cells.is_value(cell)) else "number"
-    )
+    has_letters = any(cell[-1].isalpha() or cell[0].isalpha() for cell in sample if cells.is_value(cell))
+    return "text" if has_letters else "number"
 
 
 def _names_tracks(table: Table, spare: list[int]) -> bool:
@@ -129,11 +141,12 @@ def _numbered_tracks(matrix: Floats) -> tuple[list[int], list[int]]:
     """
     if len(matrix) < _FEWEST_ROWS or matrix.shape[1] < 4 or (found := track_and_time(matrix)) is None:
         return [], []
-    track, time = np.unique(matrix[:, found[0]], return_inverse=True)[1], matrix[:, found[1]]
+    track_column, time_column = found
+    track, time = np.unique(matrix[:, track_column], return_inverse=True)[1], matrix[:, time_column]
     apart, as_one = (Motion.of(tracks, time, matrix[:, 2:4]) for tracks in (track, np.zeros_like(track)))
     jumps = as_one.steps[np.diff(track[as_one.rows]) != 0]
-    if median(jumps) > 2.5 * apart.mean_step or as_one.clashes >= 0.3 * len(matrix):
-        return [found[0]], [found[1]]
+    if median(jumps) > 2.5 * apart.mean_step or as_one.clashes >= MANY_CLASHES * len(matrix):
+        return [track_column], [time_column]
     return [], []
 
 
@@ -151,13 +164,13 @@ def _is_time(values: Floats, roles: Roles, spare: list[int], options: Options) -
     if not len(steps):
         return len(values) == 1
     typical = np.median(steps)
-    even = bool((np.abs(steps / typical - 1) < 0.1).mean() > 0.8)
+    even = are_even(steps)
     if options.dt is not None and (values % 1).any() and not (even and abs(typical / options.dt - 1) < 0.05):
-        return False
+        return False  # with data.dt, a time is a frame number, or agrees with it
     rising = bool((np.diff(values) >= 0).mean() > 0.98)
-    if roles.track:
+    if roles.track:  # it may start again with each track
         return even or bool((np.diff(values) >= 0).mean() > 0.8)
-    if len(steps) + 1 < 0.6 * len(values):
+    if len(steps) + 1 < 0.6 * len(values):  # too many repeats for one track
         return False
     if len(spare) == 2 and not roles.position:  # time and x, or x and y
         return rising and even

@@ -32,8 +32,8 @@ class Pair(NamedTuple):
 def split_pair(table: Table, options: Options) -> Pair | None:
     """Add a column for each coordinate, if a column holds whole positions and no others hold the axes."""
     header = table.header
-    named = [index for key in header.expand(options.position or ()) for index in header.matches(key)]
-    has_axes = any(name.is_known and name.axis for name in header.parsed)
+    named = header.all_matches(options.position)
+    has_axes = any(name.is_coordinate for name in header.parsed)
     candidates = named[:1] or ([] if has_axes else header.having(PAIRS))
     index = next((index for index in candidates if _holds_pairs(table.columns[index])), None)
     if index is None or options.measurement or options.box:
@@ -47,9 +47,9 @@ def split_pair(table: Table, options: Options) -> Pair | None:
 
     axes = _axes(table, index, parts, options)
     position = [table.add(f"{name}_{axis}", part) for axis, part in zip(axes, parts, strict=False)]
-    other_order = f"data.geographic=true data.columns.position=[{name}_{axes[1]},{name}_{axes[0]}] swaps them"
     cure = "data.geographic=true if they are degrees" if axes[0] == "x" else "data.geographic=false if they are not"
-    cure += f"; {other_order}" if axes[0] == "latitude" else ""
+    if axes[0] == "latitude":
+        cure += f"; data.geographic=true data.columns.position=[{name}_{axes[1]},{name}_{axes[0]}] swaps them"
     table.notes.append(f"Each cell of {name} is taken as {', '.join(axes[: len(parts)])} ({cure}).")
     height = named[1:] or ([] if named or axes[0] == "x" else find_height(table, [], certain=True))
     return Pair((position + height)[:3], bool(named))
@@ -58,10 +58,11 @@ def split_pair(table: Table, options: Options) -> Pair | None:
 def _holds_pairs(column: Column) -> bool:
     """Whether most cells are two or three numbers. ``48,5`` and ``1 234`` are more likely one."""
     sample = cells.sample(column, 12) if cells.is_text(column) else []
-    return 2 * sum(bool(re.match(_PAIR, cell)) and not cells.is_value(cell) for cell in sample) > len(sample)
+    return cells.most(re.match(_PAIR, cell) and not cells.is_value(cell) for cell in sample)
 
 
 def _axes(table: Table, index: int, parts: list[Column], options: Options) -> tuple[str, str, str]:
+    """What the numbers in each cell are, in their order."""
     key = table.header.parsed[index].key
     values = np.column_stack([cells.rough_numbers(part) for part in parts[:2]])
     values = values[~np.isnan(values).any(axis=1)]
@@ -73,14 +74,17 @@ def _axes(table: Table, index: int, parts: list[Column], options: Options) -> tu
     else:
         # Degrees lie far from 0 and change in their third decimal or later; metres and pixels seldom do.
         step = median(np.hypot(*np.diff(values, axis=0).T))
-        said = key in _OF_THE_EARTH or bool(table.header.having(HEIGHTS))
-        fine = step < 0.005 * np.hypot(*values[0]) and step < 0.05 and np.hypot(*values[0]) > 10
-        geographic = bool(largest.min() <= 90 and largest.max() <= 180 and (values % 1).any() and (said or fine))
+        by_name = key in _OF_THE_EARTH or bool(table.header.having(HEIGHTS))
+        from_origin = np.hypot(*values[0])
+        by_steps = from_origin > 10 and step < 0.05 and step < 0.005 * from_origin
+        in_range = largest.min() <= 90 and largest.max() <= 180
+        geographic = bool(in_range and (values % 1).any() and (by_name or by_steps))
     if not geographic:
         return "x", "y", "z"
     # WKT, KML and GeoJSON's lists put the longitude first.
     as_in_kml = key == "coordinates" and len(parts) == 3
-    as_in_gis = (as_in_kml or cells.sample(table.columns[index], 1)[0][0] in "Pp[") and largest[1] <= 90
+    is_wkt_or_list = cells.sample(table.columns[index], 1)[0].startswith(("P", "p", "["))
+    as_in_gis = (as_in_kml or is_wkt_or_list) and largest[1] <= 90
     if not key.startswith("lat") and (key.startswith(("lon", "lng")) or largest[0] > 90 or as_in_gis):
         return "longitude", "latitude", "height"
     return "latitude", "longitude", "height"

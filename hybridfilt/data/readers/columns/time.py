@@ -8,19 +8,19 @@ import numpy as np
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.data.readers.common import cells
-from hybridfilt.data.readers.common.clocks import is_hhmmss, kind_of_time
+from hybridfilt.data.readers.common.clocks import are_even, is_hhmmss, kind_of_time
 from hybridfilt.data.readers.common.options import Options
 from hybridfilt.data.readers.common.roles import Roles
 from hybridfilt.data.readers.common.table import Floats, Table
 from hybridfilt.data.readers.common.units import FRAME, PACKED_CLOCKS, SECONDS
 from hybridfilt.data.readers.common.vocabulary import FRAMES, TIMES, TRACKS, ZONES
-from hybridfilt.data.readers.tools.entry import Tool, matching
+from hybridfilt.data.readers.tools.entry import Tool, columns_matching
 
-_SAMPLE = 20_000
 _FRACTIONS = ("ms", "µs", "ns")
+# Each part of a time stays below this. There is room for hour 24 and for a leap second.
 _BELOW = {"month": 13, "day": 32, "doy": 367, "h": 25, "min": 60, "s": 61, "ms": 1e3, "µs": 1e6, "ns": 1e9}
 _ZONE = r"^([-+]\d\d?(:?\d\d)?|(UTC|GMT) ?[-+]\d\d?(:?\d\d)?|Z|UTC|[A-Z]{1,3}T|[A-Z][a-z]+(/\w+)+)$"
-Parts = dict[str, int]
+Parts = dict[str, int]  # the column of each part of a time, by the names of `Name.time_part`
 
 
 def find_time(table: Table, roles: Roles, tool: Tool, options: Options) -> list[int]:
@@ -33,9 +33,10 @@ def find_time(table: Table, roles: Roles, tool: Tool, options: Options) -> list[
         table.notes.append(f"{header.listing(others)} does not behave as a time (data.columns.time chooses).")
         times, frames = ([index for index in found if index not in others] for found in (times, frames))
     frames += [index for index in times if header.parsed[index].unit == FRAME]
-    times = sorted(set(times) - set(frames), key=lambda i: (header.parsed[i].unit not in SECONDS, times.index(i)))
+    times = [index for index in times if index not in frames]
+    times.sort(key=lambda index: header.parsed[index].unit not in SECONDS)  # those that state a unit first
     unfamiliar = [index for index in free if index not in times + frames and _looks_like_time(table, index)]
-    preferred = [index for index in matching(header, tool.time) if index in free][:1]
+    preferred = [index for index in columns_matching(header, tool.time) if index in free][:1]
 
     if preferred and (options.dt is None or not frames or preferred[0] in frames):
         chosen, reason = preferred, tool.time_reason
@@ -94,7 +95,7 @@ def _is_other_quantity(table: Table, index: int, roles: Roles) -> bool:
     may_have_tracks = roles.track or table.header.having([key for key in TRACKS if key != "target"])
     if not roles.is_signal or may_have_tracks:
         return False
-    values = cells.rough_numbers(table.columns[index][:_SAMPLE])
+    values = cells.rough_numbers(table.columns[index][: cells.SAMPLE_ROWS])
     steps = np.diff(values)
     if name.key == "step":
         return bool((steps == 0).sum() > len(steps) / 2)
@@ -104,7 +105,7 @@ def _is_other_quantity(table: Table, index: int, roles: Roles) -> bool:
 def _are_even(values: Floats) -> bool:
     """Whether the values would rise in equal steps if they were in order."""
     steps = np.diff(np.unique(values[~np.isnan(values)]))
-    return len(steps) > len(values) / 2 and bool((np.abs(steps / np.median(steps) - 1) < 0.1).mean() > 0.8)
+    return len(steps) > len(values) / 2 and are_even(steps)
 
 
 def _looks_like_time(table: Table, index: int) -> bool:
@@ -114,7 +115,7 @@ def _looks_like_time(table: Table, index: int) -> bool:
         return False
     kind = kind_of_time(table, index)
     if kind == "number" and name.hints_at_time:
-        steps = np.diff(cells.rough_numbers(table.columns[index][:_SAMPLE]))
+        steps = np.diff(cells.rough_numbers(table.columns[index][: cells.SAMPLE_ROWS]))
         return bool((steps > 0).sum() > 3 * (steps < 0).sum())
     if kind == "clock" and index - 1 in table.columns and kind_of_time(table, index - 1) == "date":
         return True
@@ -122,14 +123,21 @@ def _looks_like_time(table: Table, index: int) -> bool:
 
 
 def _finest(table: Table, roles: Roles, candidates: list[int], options: Options) -> list[int]:
-    """The first of these times, each completed, that tells about as many rows apart as any. A clock may be coarse."""
+    """Complete each of these times, and take the first that tells nearly as many rows apart as the finest does."""
     completed = [complete_time(table, roles, index, options) for index in candidates]
-    completed.sort(key=lambda columns: len(columns) > 1 and table.header.parsed[columns[-1]].time_part[1] in _FRACTIONS)
-    counts = [_distinct(table, columns, _SAMPLE) if len(completed) > 1 else 1 for columns in completed]
-    return next((columns for columns, count in zip(completed, counts, strict=True) if count >= 0.9 * max(counts)), [])
+
+    def ends_in_fraction(columns: list[int]) -> bool:
+        return len(columns) > 1 and table.header.parsed[columns[-1]].time_part[1] in _FRACTIONS
+
+    if len(completed) <= 1:
+        return completed[0] if completed else []
+    completed.sort(key=ends_in_fraction)  # a time that needs no column of fractions is preferred
+    counts = [_distinct(table, columns, cells.SAMPLE_ROWS) for columns in completed]
+    return next(columns for columns, count in zip(completed, counts, strict=True) if count >= 0.9 * max(counts))
 
 
 def _time_or_frame(table: Table, time: list[int], frame: list[int], options: Options) -> tuple[list[int], str]:
+    """The time or the frame, whichever is the better, and the reason for the note."""
     if not time or not frame:
         return time or frame, ""
     if options.dt is not None:
@@ -186,12 +194,12 @@ def _parts(table: Table, free: list[int], index: int | None) -> Parts:
 
 def _is_part(table: Table, index: int, below: float, whole: bool) -> bool:
     """Whether a column's numbers stay below the next larger unit. Else it is the same time in another unit."""
-    values = cells.rough_numbers(table.columns[index][:_SAMPLE])
-    values = values[~np.isnan(values)]
+    values = cells.only_numbers(table.columns[index][: cells.SAMPLE_ROWS])
     return bool(len(values) and values.min() >= 0 and values.max() < below and not (whole and (values % 1).any()))
 
 
 def _calendar(table: Table, parts: Parts) -> list[int]:
+    """The columns of year, month and day, or of year and day of the year; or none."""
     for names in (("year", "month", "day"), ("year", "doy")):
         if all(name in parts for name in names) and _is_part(table, parts[names[-1]], _BELOW[names[-1]], whole=True):
             return [parts[name] for name in names]
@@ -199,11 +207,11 @@ def _calendar(table: Table, parts: Parts) -> list[int]:
 
 
 def _clock_parts(table: Table, parts: Parts) -> list[int]:
-    """The longest run of days, hours, minutes, seconds and a fraction that starts with the largest that is there."""
+    """The longest unbroken run among the columns of days, hours, minutes, seconds and a fraction."""
     units = ["day", "h", "min", "s", next((unit for unit in _FRACTIONS if unit in parts), "")]
     runs = []
     for start in range(len(units)):
-        run = list(takewhile(parts.__contains__, units[start:]))
+        run = list(takewhile(lambda unit: unit in parts, units[start:]))
         fits = all(
             _is_part(table, parts[unit], _BELOW[unit] if place else np.inf, whole=unit != run[-1])
             for place, unit in enumerate(run)
@@ -214,15 +222,16 @@ def _clock_parts(table: Table, parts: Parts) -> list[int]:
 
 def _fraction(table: Table, index: int, parts: Parts, kind: str) -> list[int]:
     """The column of milliseconds, or finer, that tells apart the rows within each whole second of ``index``."""
-    column = table.columns[index][:_SAMPLE]
+    column = table.columns[index][: cells.SAMPLE_ROWS]
     for unit in _FRACTIONS:
         if unit in parts and parts[unit] != index and _is_part(table, parts[unit], _BELOW[unit], whole=False):
-            seconds = kind != "number" or table.header.parsed[index].unit in ("", "s")
-            whole = not any("." in cell.rstrip("0").rstrip(".")[-10:] for cell in cells.sample(column))
+            in_seconds = kind != "number" or table.header.parsed[index].unit in ("", "s")
+            is_whole = not any("." in cell.rstrip("0").rstrip(".")[-10:] for cell in cells.sample(column))
             # Over several seconds, a fraction takes values from much of its range.
-            spread = np.nanmax(cells.rough_numbers(table.columns[parts[unit]][:_SAMPLE])) > 0.2 * _BELOW[unit]
-            whole &= bool(spread) or cells.distinct(column) == 1
-            if seconds and whole and _distinct(table, [index, parts[unit]], _SAMPLE) > cells.distinct(column):
+            largest = np.nanmax(cells.rough_numbers(table.columns[parts[unit]][: cells.SAMPLE_ROWS]))
+            is_fraction = largest > 0.2 * _BELOW[unit] or cells.distinct(column) == 1
+            refines = _distinct(table, [index, parts[unit]], cells.SAMPLE_ROWS) > cells.distinct(column)
+            if in_seconds and is_whole and is_fraction and refines:
                 return [parts[unit]]
     return []
 
@@ -236,8 +245,8 @@ def _zone(table: Table, found: list[int], free: list[int], options: Options) -> 
     text = " ".join(cells.sample(table.columns[index], 1)[0] for index in found)
     if universal or not cells.DATE_AND_TIME.fullmatch(text) or cells.ENDS_IN_ZONE.search(text):
         return []
-    return [
-        i
-        for i in zones
-        if cells.is_text(table.columns[i]) and cells.matching(table.columns[i].drop_null(), _ZONE).all()
-    ][:1]
+    for index in zones:
+        column = table.columns[index]
+        if cells.is_text(column) and cells.matching(column.drop_null(), _ZONE).all():
+            return [index]
+    return []

@@ -2,15 +2,15 @@
 
 from hybridfilt.data.readers.common import cells
 from hybridfilt.data.readers.common.roles import Roles
-from hybridfilt.data.readers.common.table import Column, Table
+from hybridfilt.data.readers.common.table import Table
 from hybridfilt.data.readers.common.vocabulary import LABELS, NAMED_AS_TRACKS, TRACKS
-from hybridfilt.data.readers.tools.entry import Tool, matching
+from hybridfilt.data.readers.tools.entry import Tool, columns_matching
 
 
 def find_track(table: Table, roles: Roles, tool: Tool) -> None:
     """Fill ``roles.track``, if any name offers one, and ``roles.other_tracks``."""
     header = table.header
-    named = dict.fromkeys([*matching(header, tool.track), *header.having((*TRACKS, *LABELS))])
+    named = dict.fromkeys([*columns_matching(header, tool.track), *header.having((*TRACKS, *LABELS))])
     candidates = [i for i in named if i in table.columns and i not in roles.used and _may_name_tracks(table, roles, i)]
     if not candidates:
         return
@@ -25,19 +25,16 @@ def find_track(table: Table, roles: Roles, tool: Tool) -> None:
 
 def _may_name_tracks(table: Table, roles: Roles, index: int) -> bool:
     key, column = table.header.parsed[index].key, table.columns[index]
-    if roles.is_signal and key not in NAMED_AS_TRACKS and (key == "target" or _has_decimals(column)):
+    if roles.is_signal and key not in NAMED_AS_TRACKS and (key == "target" or cells.has_decimals(column)):
         return False  # a set point, a motor's current id, a cell's voltage
     if key in ("id", *LABELS) and _numbers_rows(table, index):
         return False
     if key in LABELS and roles.time and cells.distinct_rows([table.columns[i] for i in roles.time]) >= 0.9 * len(table):
-        return False  # the rows do not share times, so it may only remark on them
+        return False  # the rows do not share times, so the label may be only a remark on each
     return key == "trackid" or not cells.absent(column).all()
 
 
-def _has_decimals(column: Column) -> bool:
-    return bool((cells.rough_numbers(column.unique()) % 1 > 0).any())
-
-
 def _numbers_rows(table: Table, index: int) -> bool:
+    """Whether no value repeats. The first rows are tried alone, which is quicker."""
     column = table.columns[index]
     return all(cells.distinct(part) == len(part) - part.null_count for part in (column[:1000], column))

@@ -16,7 +16,9 @@ _NO_FIX = ("no fix", "nofix", "no_fix", "no-fix", "invalid", "void", "nosoln", "
 
 def find_flags(table: Table, roles: Roles) -> list[int]:
     """The columns whose names say that they mark rows as valid or invalid, and that mark some."""
-    keys = (*VALID_IF_TRUE, *VALID_IF_FALSE, *((*FIXES, *STATUSES) if roles.geographic else ()))
+    keys = VALID_IF_TRUE + VALID_IF_FALSE
+    if roles.geographic:
+        keys += FIXES + STATUSES
     found = [index for index in table.header.having(keys) if index in table.columns and index not in roles.used]
     # Movebank's "visible" sums up its other flags, and overrules them.
     found = [index for index in found if table.header.parsed[index].key == "visible"] or found
@@ -45,6 +47,7 @@ def blank_invalid(table: Table, roles: Roles, options: Options) -> None:
 
 
 def _invalid(table: Table, index: int, named: bool) -> Mask:
+    """The rows that a column marks as invalid. If the caller ``named`` it, a 0 always does."""
     key, column = table.header.parsed[index].key, table.columns[index]
     if key in VALID_IF_FALSE:
         return cells.among(column, _TRUE)

@@ -17,6 +17,8 @@ from hybridfilt.data.readers.common.vocabulary import MARKER_COLUMN, STEMS, pars
 from hybridfilt.data.readers.tools.entry import Tool
 from hybridfilt.data.reading import counted, some
 
+_LEAST_LIKELIHOOD = 0.6  # DeepLabCut's default, for a column of that name; a column of scores has no default
+
 
 def find_markers(table: Table, options: Options) -> dict[str, Marker]:
     """The groups of columns that the caller names, or that are plainly one for each animal or marker."""
@@ -40,11 +42,7 @@ def named_groups(header: Header) -> dict[str, Marker]:
             marker = re.sub(r"^(DLC|DeepCut)\S* ", "", found["marker"] or found["after"])  # a data frame's top level
             what = (found["what"] or found["axis"]).lower().replace("score", "likelihood")
             groups.setdefault(marker, {}).setdefault(what, index)
-    return {
-        name: Marker([group[axis] for axis in "xyz" if axis in group], group.get("likelihood"))
-        for name, group in groups.items()
-        if {"x", "y"} <= group.keys()
-    }
+    return {name: Marker.of(group) for name, group in groups.items() if {"x", "y"} <= group.keys()}
 
 
 def blank_unlikely(table: Table, markers: dict[str, Marker], roles: Roles, tool: Tool, options: Options) -> None:
@@ -56,10 +54,13 @@ def blank_unlikely(table: Table, markers: dict[str, Marker], roles: Roles, tool:
     ]
     if not scored:
         return
-    usual = tool.likelihood or (0.6 if table.header.parsed[scored[0][1]].key.endswith("likelihood") else 0.0)
+    is_likelihood = table.header.parsed[scored[0][1]].key.endswith("likelihood")
+    usual = tool.likelihood or (_LEAST_LIKELIHOOD if is_likelihood else 0.0)
     least = table.keys["min_likelihood"] = usual if options.min_likelihood is None else options.min_likelihood
+    if not least:
+        return
     numbers, count = Numbers(table, [likelihood for _, likelihood in scored], options.decimal), 0
-    for position, likelihood in scored if least else ():
+    for position, likelihood in scored:
         unlikely = (numbers.floats(likelihood) < least) & ~cells.absent(table.columns[position[0]])
         table.blank(position, unlikely)
         count += int(unlikely.sum())
@@ -123,5 +124,7 @@ def _select(groups: dict[str, Marker], names: list[str]) -> dict[str, Marker]:
 
 def _are_numbered(groups: dict[str, Marker]) -> bool:
     """Whether the names differ only in a number, as ``1``, ``2`` or ``fish1``, ``fish2`` do."""
-    stems = {parse(re.sub(r"\d+", "", name)).key if name[-1].isdigit() else None for name in groups}
-    return len(stems) == 1 and None not in stems and (len(groups) > 1 or "1" in groups)
+    if not all(name[-1].isdigit() for name in groups):
+        return False
+    stems = {parse(re.sub(r"\d+", "", name)).key for name in groups}
+    return len(stems) == 1 and (len(groups) > 1 or "1" in groups)

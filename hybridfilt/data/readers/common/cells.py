@@ -1,31 +1,21 @@
 """Tell values from text, in single cells and in whole columns."""
 
 import re
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hybridfilt.data.readers.common.table import Column, Floats, Mask
+from hybridfilt.data.readers.common.table import Column, Floats, Integers, Mask
 
-MISSING: tuple[str, ...] = (
-    "",
-    "-",
-    "--",
-    "?",
-    "na",
-    "n/a",
-    "n.a.",
-    "nan",
-    "-nan",
-    "<na>",
-    "nat",
-    "none",
-    "null",
-    "missing",
-    "#n/a",
-)
-MISSING += ("#value!", "#div/0!", "#ref!", "#num!", "#name?", "#null!", "#nv", "–", "—")
+SAMPLE_ROWS = 20_000  # a long column is judged by this many of its first rows
+_LONGEST_VALUE = 80  # characters; the patterns are not tried on longer cells
+
+_WORDS_FOR_MISSING = ("na", "n/a", "n.a.", "nan", "-nan", "<na>", "nat", "none", "null", "missing")
+_SPREADSHEET_ERRORS = ("#n/a", "#value!", "#div/0!", "#ref!", "#num!", "#name?", "#null!", "#nv")
+MISSING = ("", "-", "--", "–", "—", "?", *_WORDS_FOR_MISSING, *_SPREADSHEET_ERRORS)
 COMMENT = r"^(#|%|//)"
 _NUMBER = r"[-+−]?((\d+|\d{1,3}([,.' \xa0\u202f]\d{3})+)([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?"
 _DATE = r"(\d{1,4}([-/.:]\d\d?[-/.:]|[-/. ]+[A-Za-z]{3,9}[-/. ]+)\d{1,4}|[A-Za-z]{3,9} +\d\d?,? \d{4})"
@@ -45,12 +35,18 @@ _VALUE = re.compile(rf"{_NUMBER}|{DATE.pattern}|{DATE_AND_TIME.pattern}|{_CLOCK}
 
 def is_value(cell: str) -> bool:
     """Whether a trimmed cell is a number (with or without its unit), an angle, a date or a time of day."""
-    return len(cell) < 80 and cell[-1:] != "," and _VALUE.fullmatch(cell) is not None
+    return len(cell) < _LONGEST_VALUE and not cell.endswith(",") and _VALUE.fullmatch(cell) is not None
 
 
 def is_date_or_time(cell: str) -> bool:
     """Whether a trimmed cell is a date, a time of day, or both."""
-    return len(cell) < 80 and any(re.fullmatch(form, cell) for form in (DATE, DATE_AND_TIME, _CLOCK))
+    return len(cell) < _LONGEST_VALUE and any(re.fullmatch(form, cell) for form in (DATE, DATE_AND_TIME, _CLOCK))
+
+
+def most(conditions: Iterable[object]) -> bool:
+    """Whether more than half of the conditions are true."""
+    truths = list(map(bool, conditions))
+    return sum(truths) > len(truths) / 2
 
 
 def is_missing(cell: str) -> bool:
@@ -61,6 +57,16 @@ def is_missing(cell: str) -> bool:
 def is_text(column: Column) -> bool:
     """Whether a column holds text, as opposed to typed numbers or dates."""
     return bool(pa.types.is_string(column.type) or pa.types.is_large_string(column.type))
+
+
+def is_ascii(column: Column) -> bool:
+    """Whether all of a text column's cells are ASCII."""
+    return pc.all(pc.string_is_ascii(column)).as_py() is not False  # None if every cell is null
+
+
+def as_text(values: Iterable[Any]) -> Column:
+    """Python values of mixed types as a column of text."""
+    return pa.array([None if value is None else str(value) for value in values], pa.string())
 
 
 def mask(condition: Column) -> Mask:
@@ -76,6 +82,11 @@ def matching(column: Column, pattern: str) -> Mask:
 def absent(column: Column) -> Mask:
     """The cells without a value."""
     return mask(pc.is_null(column, nan_is_null=True))
+
+
+def last_filled(blank: Mask) -> Integers:
+    """For each row, the index of the nearest row at or above it that is not ``blank``."""
+    return np.maximum.accumulate(np.where(blank, 0, np.arange(len(blank))))
 
 
 def distinct(column: Column) -> int:
@@ -102,16 +113,25 @@ def rough_numbers(column: Column) -> Floats:
     return np.where(np.isfinite(values), values, np.nan)
 
 
+def only_numbers(column: Column) -> Floats:
+    """`rough_numbers`, without the cells that are no numbers."""
+    values = rough_numbers(column)
+    return values[~np.isnan(values)]
+
+
+def has_decimals(column: Column) -> bool:
+    """Whether any number in a column is not whole."""
+    return bool((rough_numbers(column.unique()) % 1 > 0).any())
+
+
 def _without_grouping(column: Column) -> Column:
-    """Plain digits, without those marks between thousands that cannot be decimal marks."""
-    if pc.all(pc.string_is_ascii(column)).as_py() is False:
+    """Remove the marks between thousands, from the cells in which they cannot be decimal marks."""
+    if not is_ascii(column):
         column = pc.utf8_normalize(column, "NFKC")
     grouped = pc.match_substring_regex(column, r"^[-+]?\d{1,3}(([.,' ]\d{3}){2,}|[' ]\d{3})$")
-    return (
-        pc.if_else(grouped, pc.replace_substring_regex(column, "[.,' ]", ""), column)
-        if pc.any(grouped).as_py()
-        else column
-    )
+    if not pc.any(grouped).as_py():
+        return column
+    return pc.if_else(grouped, pc.replace_substring_regex(column, "[.,' ]", ""), column)
 
 
 def among(column: Column, words: tuple[str, ...]) -> Mask:

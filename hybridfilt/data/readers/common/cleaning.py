@@ -10,11 +10,13 @@ from hybridfilt.data.readers.common.vocabulary import LABELS, TRACKS
 
 BLANK = "blank"
 _SUMMARY = r"(?i)^((grand )?totals?|sum|summe|mean|average|median|std|sd):?$"
+_SUMMARY_ROWS = 8  # totals are looked for among this many last rows
+_STARTS_AS_VALUE = r"^([-+−(]|[NSEW] ?)?[.,]?\p{Nd}|\d:\d\d|^(?i:[-+]?inf)"
 
 
 def clean(table: Table) -> None:
     """Trim the cells, make every spelling of "no value" null, and drop the rows that are not data."""
-    blank = np.full(len(table), table.written)
+    blank = np.full(len(table), table.editable)  # in any other table, an empty row is a row of missing values
     for index, column in table.columns.items():
         if cells.is_text(column):
             column = pc.utf8_trim_whitespace(column)
@@ -28,11 +30,11 @@ def clean(table: Table) -> None:
         table.dropped[BLANK] = [row for row in table.dropped[BLANK] if row < table.rows[-1]]
         if not table.dropped[BLANK]:
             del table.dropped[BLANK]
-    if table.written and len(table):
+    if table.editable and len(table):
         _drop_comments(table)
     if len(table):
         _drop_text(table)
-    if table.written and len(table):
+    if table.editable and len(table):
         _drop_summaries(table)
 
 
@@ -41,27 +43,29 @@ def _drop_comments(table: Table) -> None:
     if not cells.is_text(first) or not (marked := cells.matching(first, cells.COMMENT)).any():
         return
     if not table.header.parsed[0].is_time and not table.header.parsed[0].axis:
-        # "#3" may be a track's name. It is a comment if it hides a row of another track, or has nothing beside it.
+        # "#3" may be a track's name. It is a comment if it is a row of track 3 that was commented out, or stands alone.
         bare = pc.replace_substring_regex(first, cells.COMMENT + r"\s*", "")
-        hidden = cells.mask(pc.is_in(bare, first.filter(pa.array(~marked)).unique()))
+        commented_out = cells.mask(pc.is_in(bare, first.filter(pa.array(~marked)).unique()))
         alone = np.all([cells.absent(column) for index, column in table.columns.items() if index], axis=0)
-        named = table.header.parsed[0].key in (*TRACKS, *LABELS) or marked.mean() > 0.5
-        marked &= (hidden | alone | cells.matching(first, r"^# ")) if named else True
+        holds_names = table.header.parsed[0].key in (*TRACKS, *LABELS) or marked.mean() > 0.5
+        if holds_names:
+            marked &= commented_out | alone | cells.matching(first, r"^# ")
     table.drop(marked, "a comment")
 
 
 def _drop_text(table: Table) -> None:
-    """Rows with words, and no value, where other rows have values."""
-    suspects, worded = np.arange(len(table)), np.zeros(len(table), dtype=bool)
+    """Drop the rows that have words, and no value, in the columns where other rows have values."""
+    suspects = np.arange(len(table))  # the rows in which no value has been seen yet
+    has_words = np.zeros(len(table), dtype=bool)
     for column in table.columns.values():
         if not cells.is_text(column):
             suspects = suspects[cells.absent(column.take(suspects))]
-        elif 2 * sum(map(cells.is_value, sample := cells.sample(column, 12))) > len(sample):
+        elif cells.most(map(cells.is_value, cells.sample(column, 12))):
             part = column.take(suspects)
-            worded[suspects] |= ~cells.absent(part)
-            suspects = suspects[~cells.matching(part, r"^([-+−(]|[NSEW] ?)?[.,]?\p{Nd}|\d:\d\d|^(?i:[-+]?inf)")]
+            has_words[suspects] |= ~cells.absent(part)
+            suspects = suspects[~cells.matching(part, _STARTS_AS_VALUE)]
     text = np.zeros(len(table), dtype=bool)
-    text[suspects] = worded[suspects]
+    text[suspects] = has_words[suspects]
     if text.any():
         _check_repeated_headers(table, text)
     table.drop(text, "text in place of data")
@@ -78,8 +82,9 @@ def _check_repeated_headers(table: Table, text: Mask) -> None:
 
 
 def _drop_summaries(table: Table) -> None:
+    """Drop last rows such as "Total". A word that occurs more than once is a track's name instead."""
     if cells.is_text(first := table.columns[0]):
-        start = max(0, len(table) - 8)
+        start = max(0, len(table) - _SUMMARY_ROWS)
         summary = np.zeros(len(table), dtype=bool)
         for row in start + np.flatnonzero(cells.matching(first[start:], _SUMMARY)):
             summary[row] = pc.sum(pc.equal(first, first[row])).as_py() == 1

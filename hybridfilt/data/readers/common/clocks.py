@@ -10,8 +10,8 @@ from hybridfilt.data.readers.common.table import Column, Floats, Table
 
 CLOCK = r"^\d+:\d\d?(:\d\d?)?([.,]\d+)?( ?[AaPp][Mm])?( ?(Z|[A-Z]{3,4}|[-+]\d\d:?\d\d))?$"
 MIDNIGHT = r"[T ]00:00(:00[.0]*)?$"  # what a spreadsheet adds to a date
+_ONE_O_CLOCK, _TEN_O_CLOCK = 10_000, 100_000  # as hhmmss
 _PACKED_DATE = re.compile(r"((19|20)\d{6}|\d{5,6})(\.0)?")
-_SAMPLE = 20_000
 
 
 def kind_of_time(table: Table, index: int) -> str:
@@ -22,7 +22,7 @@ def kind_of_time(table: Table, index: int) -> str:
     sample = cells.sample(column, 12)
 
     def mostly(pattern: str | re.Pattern[str]) -> bool:
-        return 2 * sum(re.fullmatch(pattern, re.sub(MIDNIGHT, "", cell)) is not None for cell in sample) > len(sample)
+        return cells.most(re.fullmatch(pattern, re.sub(MIDNIGHT, "", cell)) for cell in sample)
 
     if mostly(CLOCK):
         return "clock"
@@ -38,43 +38,39 @@ def kind_of_time(table: Table, index: int) -> str:
 def is_hhmmss(table: Table, index: int, beside_date: bool, plain: Column | None = None) -> bool:
     """Whether a column of numbers holds times of day such as 100059.
 
-    Every value must be such a time. That alone proves little, so the name, a date beside it, leading zeros or the
-    steps must speak for it too. ``plain`` is the column without marks between thousands, where that is known.
+    Every value must be a valid time of day. Many other numbers are too, so there must be further evidence: the name, a
+    date beside it, leading zeros, or steps that become more even when the values are read as times.
+
+    ``plain`` is the column without marks between thousands, where that is known.
     """
     column, name = table.columns[index] if plain is None else plain, table.header.parsed[index]
     if "hhmmss" in name.words or name.unit.lower().startswith("hhmmss"):
         return True
     if name.unit or not could_be_hhmmss(column[:100]) or not could_be_hhmmss(column):
         return False
-    values = cells.rough_numbers(column[:_SAMPLE])
-    values = values[~np.isnan(values)]
-    is_padded = cells.is_text(column) and cells.matching(column[:_SAMPLE], r"^0\d{5}([.,]\d+)?$").any()
+    head = column[: cells.SAMPLE_ROWS]
+    values = cells.only_numbers(head)
+    is_padded = cells.is_text(column) and cells.matching(head, r"^0\d{5}([.,]\d+)?$").any()
     if is_padded and beside_date:
         return True
-    if values.max(initial=0) < 10_000 and not is_padded:
+    if values.max(initial=0) < _ONE_O_CLOCK and not is_padded:
         return False
-    distinct, as_written = np.unique(values), values[np.diff(values, prepend=-1) != 0]
-    gains = [
-        _evenness(np.diff(unpack_hhmmss(each)) % 86_400) - _evenness(np.diff(each)) for each in (distinct, as_written)
-    ]
-    if max(gains) > 0:
+    distinct, in_file_order = np.unique(values), values[np.diff(values, prepend=-1) != 0]
+    gain = _gain_in_evenness(distinct)
+    if gain > 0 or _gain_in_evenness(in_file_order) > 0:
         return True
     if beside_date:
         is_gps_log = any(other.axis == "latitude" for other in table.header.parsed)
-        return gains[0] == 0 and (is_gps_log or bool(distinct[-1] >= 100_000))
-    # A count of seconds would end in 60 to 99 now and then.
-    return (
-        len(np.unique(np.floor(distinct) % 100)) >= 20 and len(np.unique(distinct // 100)) >= 10 and distinct[0] >= 1e4
-    )
+        return gain == 0 and (is_gps_log or bool(distinct[-1] >= _TEN_O_CLOCK))
+    # With this many different seconds and minutes, a plain count would have ended in 60 to 99 somewhere.
+    seconds, minutes = np.unique(np.floor(distinct) % 100), np.unique(distinct // 100)
+    return len(seconds) >= 20 and len(minutes) >= 10 and distinct[0] >= _ONE_O_CLOCK
 
 
 def could_be_hhmmss(column: Column) -> bool:
     """Whether every number in a column would be a valid time of day."""
-    values = cells.rough_numbers(column)
-    values = values[~np.isnan(values)]
-    return bool(
-        len(values) and ((values >= 0) & (values < 240_000) & (values % 10_000 < 6000) & (values % 100 < 60)).all()
-    )
+    hours, minutes, seconds = _split_hhmmss(cells.only_numbers(column))
+    return bool(len(hours) and ((hours >= 0) & (hours < 24) & (minutes < 60) & (seconds < 60)).all())
 
 
 def could_be_nanoseconds(values: Floats) -> bool:
@@ -82,9 +78,25 @@ def could_be_nanoseconds(values: Floats) -> bool:
     return bool(len(values) and values.min() >= 0 and 1e8 <= values.max() < 1e9 and not (values % 1).any())
 
 
-def unpack_hhmmss(values: Floats) -> Floats:
-    """Seconds since midnight."""
-    return values // 10_000 * 3600 + values // 100 % 100 * 60 + values % 100
+def share_near(steps: Floats, usual: float, tolerance: float = 0.1) -> float:
+    """The share of the steps that are within a relative ``tolerance`` of the ``usual`` one."""
+    return float((np.abs(steps / usual - 1) < tolerance).mean())
+
+
+def are_even(steps: Floats) -> bool:
+    """Whether most of these positive steps are about as long as the median one."""
+    return share_near(steps, float(np.median(steps))) > 0.8
+
+
+def _split_hhmmss(values: Floats) -> tuple[Floats, Floats, Floats]:
+    return values // 10_000, values // 100 % 100, values % 100
+
+
+def _gain_in_evenness(values: Floats) -> float:
+    """How much more even the steps are if the values are read as hhmmss, and not as plain numbers."""
+    hours, minutes, seconds = _split_hhmmss(values)
+    since_midnight = hours * 3600 + minutes * 60 + seconds
+    return _evenness(np.diff(since_midnight) % 86_400) - _evenness(np.diff(values))
 
 
 def _evenness(steps: Floats) -> float:

@@ -19,8 +19,8 @@ def fill_down(table: Table, index: int) -> None:
     """Spreadsheets often name a track on its first row only."""
     column = table.columns[index]
     blank = cells.absent(column)
-    if table.written and blank.mean() >= 0.5 and not blank[0] and cells.distinct(column) == (~blank).sum():
-        table.columns[index] = column.take(np.maximum.accumulate(np.where(blank, 0, np.arange(len(blank)))))
+    if table.editable and blank.mean() >= 0.5 and not blank[0] and cells.distinct(column) == (~blank).sum():
+        table.columns[index] = column.take(cells.last_filled(blank))
         table.notes.append(f"{table.header.names[index]} names each track once; the name holds for the rows below it.")
 
 
@@ -50,7 +50,7 @@ def _natural_order(names: list[str]) -> list[int]:
         if len(name) < 100 and name.removeprefix("-").isdecimal():
             return 0, int(name), "", name
         parts = _DIGITS.split(name.casefold())
-        parts[1::2] = [digits.zfill(24) for digits in parts[1::2]]
+        parts[1::2] = [digits.zfill(24) for digits in parts[1::2]]  # numbers of equal length sort as text by value
         return 1, 0, "".join(parts), name
 
     return sorted(range(len(names)), key=key)

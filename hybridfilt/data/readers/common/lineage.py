@@ -27,33 +27,40 @@ def split(names: list[str], lineage: Integers, time: Floats, links: Integers) ->
     links = np.where((time[links[:, 0]] > time[links[:, 1]])[:, None], links[:, ::-1], links)
     earlier, later = links[time[links[:, 0]] < time[links[:, 1]]].T
     spots = len(lineage)
-    plain = (np.bincount(earlier, minlength=spots)[earlier] == 1) & (np.bincount(later, minlength=spots)[later] == 1)
+    successors, predecessors = np.bincount(earlier, minlength=spots), np.bincount(later, minlength=spots)
+    unbranched = (successors[earlier] == 1) & (predecessors[later] == 1)
+
+    # Follow the unbranched links back to each track's first spot. Every round doubles the distance covered.
     start = np.arange(spots)
-    start[later[plain]] = earlier[plain]
+    start[later[unbranched]] = earlier[unbranched]
     while not np.array_equal(start[start], start):
         start = start[start]
-    whole = np.bincount(lineage[earlier], minlength=len(names)) == 0  # lineages without links stay as they are
-    first = np.zeros(len(names), dtype=np.int64)
-    first[lineage] = np.arange(spots)
-    starts, codes = np.unique(np.where(whole[lineage], first[lineage], start), return_inverse=True)
+    unlinked = np.bincount(lineage[earlier], minlength=len(names)) == 0  # such a lineage stays one track
+    representative = np.zeros(len(names), dtype=np.int64)
+    representative[lineage] = np.arange(spots)
+    starts, codes = np.unique(np.where(unlinked[lineage], representative[lineage], start), return_inverse=True)
+    return _part_names(names, lineage[starts].tolist(), time[starts]), codes
 
-    owners = lineage[starts].tolist()
-    parts, seen, result = Counter(owners), Counter[int](), [""] * len(starts)
-    taken = set(names)
-    for track in np.argsort(time[starts], kind="stable").tolist():
+
+def _part_names(names: list[str], owners: list[int], start_times: Floats) -> list[str]:
+    """A name for each track of the lineages ``owners``. A number that would give another lineage's name is skipped."""
+    parts, numbered, taken = Counter(owners), Counter[int](), set(names)
+    result = [""] * len(owners)
+    for track in np.argsort(start_times, kind="stable").tolist():
         owner = owners[track]
         result[track] = names[owner]
         while parts[owner] > 1 and result[track] in taken:
-            seen[owner] += 1
-            result[track] = f"{names[owner]}.{seen[owner]}"
-    return result, codes
+            numbered[owner] += 1
+            result[track] = f"{names[owner]}.{numbered[owner]}"
+    return result
 
 
 def infer_links(lineage: Integers, time: Floats, position: Floats) -> Integers:
     """Links ``(links, 2)`` within each lineage that has several spots at one time, nearest pairs first."""
     order = np.lexsort((time, lineage))
-    same = (np.diff(lineage[order]) == 0) & (np.diff(time[order]) == 0)
-    branched = np.isin(lineage[order], lineage[order][1:][same & np.diff(position[order], axis=0).any(axis=1)])
+    same_frame = (np.diff(lineage[order]) == 0) & (np.diff(time[order]) == 0)
+    elsewhere = np.diff(position[order], axis=0).any(axis=1)
+    branched = np.isin(lineage[order], lineage[order][1:][same_frame & elsewhere])
     order = order[branched]
     bounds = np.flatnonzero((np.diff(lineage[order]) != 0) | (np.diff(time[order]) != 0)) + 1
     position = np.nan_to_num(position)
@@ -69,12 +76,17 @@ def infer_links(lineage: Integers, time: Floats, position: Floats) -> Integers:
         found = _nearest_pairs(distance, len(before))
         links += [(ends[end], after[spot]) for spot, end in found.items()]
         taken = {ends[end] for end in found.values()}
-        waiting = {end: age for end in ends if end not in taken and (age := waiting.get(end, 0) + 1) < _LONGEST_GAP}
+        ages = {end: waiting.get(end, 0) + 1 for end in ends if end not in taken}
+        waiting = {end: age for end, age in ages.items() if age < _LONGEST_GAP}
     return np.array(links, dtype=np.int64).reshape(-1, 2)
 
 
 def _nearest_pairs(distance: Floats, recent: int) -> dict[int, int]:
-    """A row for every column: one to one among the ``recent`` first rows, then the nearest row for what is left."""
+    """A row of ``distance`` for every column.
+
+    The first ``recent`` rows are matched one to one, greedily: each round takes the mutual nearest neighbours. A column
+    that is left over takes its nearest row of all.
+    """
     found: dict[int, int] = {}
     open_pairs = distance[:recent].copy()
     while len(found) < min(open_pairs.shape):

@@ -11,12 +11,15 @@ from hybridfilt.core.errors import InputError
 from hybridfilt.data.readers.common import cells
 from hybridfilt.data.readers.common.table import Column, Floats, Table
 
-_NOTATION = {
-    mark: rf"^[-+]?((\d+|[1-9]\d{{0,2}}([{group}' ]\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)([eE][-+]?\d+)?$"
-    r"|^(?i:[-+]?inf(inity)?)$"
-    for mark, group in (".,", ",.")
-}
-_EITHER = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"
+
+def _notation(decimal: str, thousands: str) -> str:
+    """The pattern of a number that is written with these marks."""
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{thousands}' ]\d{{3}})+)"
+    return rf"^[-+]?({whole}([{decimal}]\d*)?|[{decimal}]\d+)([eE][-+]?\d+)?$|^(?i:[-+]?inf(inity)?)$"
+
+
+_NOTATION = {".": _notation(".", ","), ",": _notation(",", ".")}  # by the decimal mark
+_AMBIGUOUS = r"^[-+]?[1-9]\d{0,2}[.,]\d{3}$"  # as 1,234
 
 
 class Numbers:
@@ -55,17 +58,19 @@ class Numbers:
                 complaint = f"but the decimal mark is a {notation}; use one mark throughout, or change data.decimal"
                 raise self.table.fault(index, bad, complaint)
             raise self.table.fault(index, bad, "which is not a number; correct the cell or leave it blank")
-        if cells.matching(column, groups := "[, ']" if mark == "." else "[. ']").any():
-            column = pc.replace_substring_regex(column, groups, "")
+        thousands = "[, ']" if mark == "." else "[. ']"
+        if cells.matching(column, thousands).any():
+            column = pc.replace_substring_regex(column, thousands, "")
         if mark == ",":
             self.table.notes.append("Numbers have a decimal comma.")
             column = pc.replace_substring(column, ",", ".")
         return column
 
     def _mark(self, index: int, column: Column) -> str:
+        """A column's decimal mark: from its own cells, or else from the other columns and the separator."""
         if own := _proven_mark(column):
             return own
-        if not cells.matching(column, _EITHER).any():
+        if not cells.matching(column, _AMBIGUOUS).any():
             return "."
         marks, commas = self._marks(), cells.matching(column, ",").any()
         if commas and (marks == {","} or (self.table.separator == ";" and not marks)):
@@ -75,17 +80,18 @@ class Numbers:
         raise self._ambiguous(index, column)
 
     def _marks(self) -> set[str]:
+        """The decimal marks that any of the columns prove."""
         columns = (self.table.columns[index] for index in self.indices)
         return {_proven_mark(_ordinary_characters(column[:5000])) for column in columns if cells.is_text(column)} - {""}
 
     def _may_be_thousands(self, column: Column) -> bool:
-        if any(cell and "." in cell and not re.match(_EITHER, cell) for cell in column[:20].to_pylist()):
+        if any(cell and "." in cell and not re.match(_AMBIGUOUS, cell) for cell in column[:20].to_pylist()):
             return False
         return bool(cells.mask(pc.match_substring(column, ".")).any()) and not _proven_mark(column)
 
     def _ambiguous(self, index: int, column: Column) -> InputError:
         complaint = "where the mark may be decimal or set off thousands; give data.decimal=comma or data.decimal=point"
-        return self.table.fault(index, cells.matching(column, _EITHER), complaint)
+        return self.table.fault(index, cells.matching(column, _AMBIGUOUS), complaint)
 
 
 def casts(column: Column, kind: pa.DataType) -> bool:
@@ -99,7 +105,7 @@ def casts(column: Column, kind: pa.DataType) -> bool:
 
 
 def _proven_mark(column: Column) -> str:
-    """The decimal mark that more cells need, or nothing if every cell reads both ways."""
+    """The decimal mark with which more cells are numbers, or an empty string if every cell reads both ways."""
     for part in (column[:200], column):
         point, comma = (cells.matching(part, _NOTATION[mark]) for mark in ".,")
         if (point != comma).any():
@@ -109,7 +115,7 @@ def _proven_mark(column: Column) -> str:
 
 def _ordinary_characters(column: Column) -> Column:
     """Mend full-width digits, no-break spaces and the typographic minus."""
-    if pc.all(pc.string_is_ascii(column)).as_py() is not False:
+    if cells.is_ascii(column):
         return column
     column = pc.utf8_normalize(column, "NFKC")
     return pc.replace_substring(pc.replace_substring_regex(column, "[−–]", "-"), "’", "'")

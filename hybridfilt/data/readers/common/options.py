@@ -65,9 +65,7 @@ class Options:
             if self.position not in (None, self.measurement) or self.geographic:
                 raise InputError("data.columns.measurement takes the place of a position; give only one of the two.")
             self.position, self.geographic = self.measurement, False
-        if self.dt is not None and (
-            isinstance(self.dt, bool) or not isinstance(self.dt, Real) or not 0 < self.dt < math.inf
-        ):
+        if self.dt is not None and not (_is_number(self.dt) and 0 < self.dt < math.inf):
             raise InputError(f"data.dt is {self.dt!r}; give the time between frames as a positive number.")
         if self.separator is not None:
             self.separator = _SEPARATORS.get(str(self.separator), str(self.separator))
@@ -80,13 +78,11 @@ class Options:
         self.time_unit = _unit(self.time_unit, "time_unit", (*SECONDS, *PACKED_CLOCKS))
         self.angle_unit = _unit(self.angle_unit, "angle_unit", (*DEGREES, DEGREES_AND_MINUTES))
         self.height_unit = _unit(self.height_unit, "height_unit", tuple(METRES))
-        for name, other in (("markers", self.box), ("box", self.markers)):
-            if getattr(self, name) == () or (getattr(self, name) and (self.position is not None or other)):
+        for name, own, other in (("markers", self.markers, self.box), ("box", self.box, self.markers)):
+            if own == () or (own and (self.position is not None or other)):
                 raise InputError(f"{key_of(name)} takes the place of a position; name columns in only one of the two.")
-        if (least := self.min_likelihood) is not None and (
-            isinstance(least, bool) or not isinstance(least, Real) or not 0 <= least <= 1
-        ):
-            raise InputError(f"data.min_likelihood is {least!r}; give a number from 0 to 1.")
+        if self.min_likelihood is not None and not (_is_number(self.min_likelihood) and 0 <= self.min_likelihood <= 1):
+            raise InputError(f"data.min_likelihood is {self.min_likelihood!r}; give a number from 0 to 1.")
         if self.year_first and self.day_first is not None:
             raise InputError("data.year_first=true means year, month, day; leave data.day_first out.")
         if self.encoding is not None:
@@ -106,7 +102,7 @@ class Options:
         return [key for role in roles for key in role or ()]
 
     def refuse(self, names: Iterable[str], reason: str) -> None:
-        """Refuse those of the keywords ``names`` that were given, as they cannot act for this ``reason``."""
+        """Raise an error with this ``reason`` if any of the keywords ``names`` was given."""
         for name in names:
             if getattr(self, name) is not None:
                 raise InputError(f"{reason}; leave {key_of(name)} out.")
@@ -115,6 +111,10 @@ class Options:
 def key_of(name: str) -> str:
     """The command's key for a keyword of ``read_tracks``."""
     return f"data.columns.{name}" if name in COLUMN_KEYWORDS else f"data.{name}"
+
+
+def _is_number(given: object) -> bool:
+    return isinstance(given, Real) and not isinstance(given, bool)
 
 
 def _unit(given: object, name: str, allowed: tuple[str, ...]) -> str | None:

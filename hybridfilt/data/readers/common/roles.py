@@ -46,8 +46,13 @@ class Roles:
 
     @property
     def is_signal(self) -> bool:
-        """Whether this is the record of a machine's inputs and outputs, where short names mean other things."""
+        """Whether the table holds a machine's inputs and outputs, where ``T`` or ``id`` may mean other things."""
         return not self.station and (not self.is_position or (bool(self.input) and len(self.position) == 1))
+
+    @property
+    def swapped_position(self) -> list[int]:
+        """The position's columns, with the first two exchanged."""
+        return [*reversed(self.position[:2]), *self.position[2:]]
 
     @property
     def given(self) -> list[int]:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from hybridfilt.core.errors import InputError
 from hybridfilt.data.readers.common import limits
 from hybridfilt.data.readers.common.options import Key, Options
+from hybridfilt.data.readers.common.units import canonical
 from hybridfilt.data.readers.common.vocabulary import MARKER_COLUMN, TRACKS, Name, parse
 
 Column = Any  # a pyarrow array
@@ -27,6 +28,16 @@ class Marker(NamedTuple):
 
     position: list[int]
     likelihood: int | None = None
+
+    @classmethod
+    def of(cls, group: Mapping[str, int]) -> "Marker":
+        """From the indices of a group's columns, by ``x``, ``y``, ``z`` and ``likelihood``."""
+        return cls([group[axis] for axis in "xyz" if axis in group], group.get("likelihood"))
+
+
+def listed(names: Sequence[str], most: int = 12) -> str:
+    """The first names, for a message."""
+    return ", ".join(names[:most]) + (", ..." if len(names) > most else "")
 
 
 @dataclass
@@ -61,8 +72,8 @@ class Header:
         """The columns that the caller may mean: by index, exact name, name in any case, or name without its unit."""
         if isinstance(key, int):
             return [key % len(self.names)] if -len(self.names) <= key < len(self.names) else []
-        for form in (str, lambda name: unicodedata.normalize("NFKC", name).casefold().strip("#% ")):
-            if found := [index for index, name in enumerate(self.names) if form(name) == form(key)]:
+        for spelling in (str, _loosely):
+            if found := [index for index, name in enumerate(self.names) if spelling(name) == spelling(key)]:
                 return found
         wanted = parse(key)
         found = [i for i, name in enumerate(self.parsed) if name.key == wanted.key and wanted.unit in ("", name.unit)]
@@ -70,11 +81,17 @@ class Header:
 
     def expand(self, keys: Sequence[Key]) -> list[Key]:
         """Take ``"x,y"`` as two names, unless it is one column's name."""
-        return [
-            part
-            for key in keys
-            for part in (key.split(",") if isinstance(key, str) and "," in key and key not in self.names else [key])
-        ]
+        expanded: list[Key] = []
+        for key in keys:
+            if isinstance(key, str) and key not in self.names:
+                expanded += key.split(",")
+            else:
+                expanded.append(key)
+        return expanded
+
+    def all_matches(self, keys: Sequence[Key] | None) -> list[int]:
+        """The columns that match any of the caller's keys, in the order of the keys."""
+        return [index for key in self.expand(keys or ()) for index in self.matches(key)]
 
     def worth_loading(self, options: Options, dated: Iterable[int] = ()) -> list[int]:
         """The columns that may get a role. Wide exports are mostly other measurements, which are never parsed.
@@ -83,25 +100,35 @@ class Header:
         """
         if options.every_column or self.markers:
             return list(range(len(self.names)))
-        named = {index for key in self.expand(options.named) for index in self.matches(key)}.union(dated)
+        named = {*self.all_matches(options.named), *dated}
         named |= {index for index, name in enumerate(self.names) if MARKER_COLUMN.fullmatch(name[:200])}
         # A column of hemispheres follows its latitude or longitude.
         named |= {index + 1 for index, name in enumerate(self.parsed) if name.axis in ("latitude", "longitude")}
         # Where the names leave the time or the track open, the leading columns may hold them.
-        tracked = any(name.key in TRACKS for name in self.parsed)
-        first = 20 if not any(name.is_time for name in self.parsed) else 1 if tracked else 6
-        return [i for i, name in enumerate(self.parsed) if i < first or i in named or name.may_matter]
+        if not any(name.is_time for name in self.parsed):
+            leading = 20
+        elif not any(name.key in TRACKS for name in self.parsed):
+            leading = 6
+        else:
+            leading = 1
+        return [i for i, name in enumerate(self.parsed) if i < leading or i in named or name.may_matter]
 
     def listing(self, indices: Sequence[int] | None = None) -> str:
         """Names for a message."""
         names = [self.names[index] for index in (range(len(self.names)) if indices is None else indices)]
-        names = [name[:40] for name in names if name]
-        return ", ".join(names[:14]) + (", ..." if len(names) > 14 else "")
+        return listed([name[:40] for name in names if name], 14)
 
     def as_value(self, indices: Sequence[int]) -> str:
         """Columns as they are written after a key on the command line."""
         names = [self.names[index] if self.present and self.names[index] else str(index) for index in indices]
-        return "none" if not names else names[0] if len(names) == 1 else f"[{','.join(names)}]"
+        if len(names) > 1:
+            return f"[{','.join(names)}]"
+        return names[0] if names else "none"
+
+
+def _loosely(name: str) -> str:
+    """A name without its letter case, comment marks and padding."""
+    return unicodedata.normalize("NFKC", name).casefold().strip("#% ")
 
 
 class Layout(NamedTuple):
@@ -114,7 +141,7 @@ class Layout(NamedTuple):
 
 @dataclass
 class Table:
-    """Cells as the source had them, with the account of what has been done to them.
+    """Cells as the source had them, with the notes on what has been done to them.
 
     Attributes:
         format: The format's name. Recognising the columns may make it more exact.
@@ -122,9 +149,11 @@ class Table:
         columns: The loaded columns by index, as text or typed.
         rows: Where each row is in the source, counted in ``place``.
         form: How the file was saved: encoding and separator, or sheet.
-        place: ``line`` or ``row``.
+        place: What ``rows`` counts, for messages: ``line``, ``row``, ``record`` and the like.
         separator: The character between the cells of delimited text.
-        written: Whether people may have put blank rows, comments and totals among the data.
+        editable: Whether it is text or a workbook, where people put blank rows, comments and totals among the data.
+        notes: Sentences for the user on what was assumed or changed.
+        dropped: For each reason, where the rows that were left out are in the source.
         above: The cells of the rows above the data.
         keys: For each keyword of ``read_tracks`` that bears on this table, the value in effect.
     """
@@ -136,7 +165,7 @@ class Table:
     form: str = ""
     place: str = "row"
     separator: str = ""
-    written: bool = False
+    editable: bool = False
     notes: list[str] = field(default_factory=list)
     dropped: dict[str, list[int]] = field(default_factory=dict)
     above: list[Row] = field(default_factory=list)
@@ -151,6 +180,17 @@ class Table:
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    @property
+    def was_wide(self) -> bool:
+        """Whether it had a group of columns for each marker, which have been stacked into rows."""
+        return "markers" in self.keys
+
+    def stated_units(self) -> set[str]:
+        """The units in the column ``Unit``, if there is one."""
+        found = self.header.having(("unit",))
+        values = self.columns[found[0]].drop_null().unique().to_pylist() if found else []
+        return {canonical(str(value)) for value in values}
 
     def copy(self) -> "Table":
         """A table that can be changed without changing this one. The cells themselves are shared."""
@@ -178,7 +218,7 @@ class Table:
         return f"{mask.sum():,}, the first at {self.place} {self.rows[mask.argmax()]}"
 
     def drop(self, mask: Mask, reason: str) -> None:
-        """Leave rows out, on the record."""
+        """Remove the rows under ``mask``, and list them in ``dropped``."""
         if mask.any():
             self.dropped.setdefault(reason, []).extend(self.rows[mask].tolist())
             kept = pa.array(~mask)

@@ -35,11 +35,18 @@ _SPELLINGS = {
     "degE6": "dege6 e6",
     "semicircles": "semicircle",
 }
+
+
+def _with_plural(spelling: str) -> tuple[str, ...]:
+    """A short symbol has no plural: ``ms`` is not several ``m``."""
+    return (spelling, f"{spelling}s") if len(spelling) > 2 or spelling == "hr" else (spelling,)
+
+
 _CANONICAL = {
-    spelling + plural: unit
+    form: unit
     for unit, spellings in _SPELLINGS.items()
     for spelling in (unit, *spellings.split())
-    for plural in ("", "s" if len(spelling) > 2 or spelling == "hr" else "")
+    for form in _with_plural(spelling)
 }
 _DATUM = re.compile(r"[ _](a?msl|asl|agl|wgs(84)?|baro)$")  # what a height is measured from, as in "ft msl"
 

@@ -13,22 +13,8 @@ def _list(text: str) -> tuple[str, ...]:
 
 
 def _numbered(nouns: str) -> tuple[str, ...]:
-    endings = (
-        "id",
-        "",
-        "n",
-        "no",
-        "nr",
-        "num",
-        "number",
-        "name",
-        "index",
-        "idx",
-        "fid",
-        "nâ",
-        "n\ufffd",
-        "n\ufffd\ufffd",
-    )
+    """Each noun with each ending, as in ``trackid``. The last three endings are "n°" in a wrong encoding."""
+    endings = ("id", "", *_list("n no nr num number name index idx fid nâ n\ufffd n\ufffd\ufffd"))
     return tuple(noun + ending for noun in nouns.split() for ending in endings)
 
 
@@ -72,10 +58,12 @@ STATUSES = _list("status fixstatus gpsstatus fieldstatusstatus statusstatus")
 HEMISPHERES = _list("ns ew nors eorw northsouth eastwest nsindicator ewindicator")
 UTM_ZONES = _list("utmzone zone zoneutm zonenumber utmzonenumber")
 UTM_BANDS = _list("utmch utmband band zoneletter utmzoneletter hemisphere")
+# Columns that get no role by their names, but bear on how others are read.
 CONTEXT = frozenset(
     (*LABELS, *HEIGHTS, *ZONES, *PAIRS, *VALID_IF_TRUE, *VALID_IF_FALSE, *FIXES, *STATUSES, *HEMISPHERES, *UTM_ZONES)
 ).union(UTM_BANDS, ("unit", "stagelabel", "groupnumber"))
 CALIBRATED = _list("calibrated cal calib world real scaled physical utm")
+# What may stand beside x, y or z in the name of a position, as in centroid_x.
 STEMS = (
     "",
     *_list("position pos prsr p t centroid center centre location loc coordinate coord coords c m translation"),
@@ -156,6 +144,11 @@ class Name(NamedTuple):
         return placed or self.is_time or self.key in TRACKS or any(self.key in side for side in BOX)
 
     @property
+    def is_coordinate(self) -> bool:
+        """Whether the name is a familiar one for an axis of the position."""
+        return self.is_known and bool(self.axis)
+
+    @property
     def hints_at_time(self) -> bool:
         """Whether a word of the name speaks of a time or a date, and none of a duration."""
         return not self.axis and not _TIME_WORDS.isdisjoint(self.words) and _DURATION_WORDS.isdisjoint(self.words)
@@ -174,15 +167,19 @@ class Name(NamedTuple):
     @property
     def hints_at_height(self) -> bool:
         """Whether the name speaks of a height or a depth, and not of its rate or its error."""
-        return not _HEIGHT_WORDS.isdisjoint(self.words) and not _measures(list(self.words)) and "/" not in self.unit
+        is_height = not _HEIGHT_WORDS.isdisjoint(self.words)
+        return is_height and not _names_other_quantity(list(self.words)) and "/" not in self.unit
 
     @property
     def time_part(self) -> tuple[str, str]:
         """For ``stamp.nanosec``, ``("stamp", "ns")``: the time that the column is a part of, and which part."""
         if (whole := "".join(self.words)) in _PARTS:
             return "", _PARTS[whole]
-        parts, others = [w for w in self.words if w in _PARTS], [w for w in self.words if w not in _PARTS]
-        return ("".join(others), _PARTS[parts[0]]) if len(parts) == 1 and set(others) <= _PART_STEMS else ("", "")
+        parts = [word for word in self.words if word in _PARTS]
+        others = [word for word in self.words if word not in _PARTS]
+        if len(parts) != 1 or not set(others) <= _PART_STEMS:
+            return "", ""
+        return "".join(others), _PARTS[parts[0]]
 
     @property
     def may_matter(self) -> bool:
@@ -207,35 +204,44 @@ def parse(name: str, unit: str = "") -> Name:
     if bracket and bracket[1].lower() not in ("x", "y", "z"):
         text, unit = text[: bracket.start()], canonical(bracket[1]) or unit
     words = _words(_UNIT_IN_NAME.get(text.lower().strip("# "), text))
-    if len(words) > 1 and is_unit(words[-1]) and words[-2] not in ("n", "per"):
-        suffix = canonical(words.pop())
-        if suffix == FRAME and words[-1] == "reference":
-            words.append(FRAME)
-        elif len(words) > 1 and is_unit(words[-1]):  # x_m_s, a speed
-            unit = f"{words.pop()}/{suffix}"
-        else:
-            unit = unit or suffix
-            words = words[:-1] if len(words) > 1 and words[-1] == "in" else words
-    elif len(words) == 2 and words[1] in "xyz" and canonical(words[0]) == PIXEL:
-        words, unit = words[1:], PIXEL
+    words, unit = _split_off_unit(words, unit)
     return Name("".join(words), unit, *_axis(words, unit), all_words)
 
 
+def _split_off_unit(words: list[str], unit: str) -> tuple[list[str], str]:
+    """The words without a unit among them, as in ``x_um`` or ``pixel_x``; and the unit, by default ``unit``."""
+    if len(words) > 1 and is_unit(words[-1]) and words[-2] not in ("n", "per"):
+        words, suffix = words[:-1], canonical(words[-1])
+        if suffix == FRAME and words[-1] == "reference":  # a reference frame is no unit
+            return [*words, FRAME], unit
+        if len(words) > 1 and is_unit(words[-1]):  # x_m_s, a speed
+            return words[:-1], f"{words[-1]}/{suffix}"
+        if len(words) > 1 and words[-1] == "in":  # x in mm
+            words = words[:-1]
+        return words, unit or suffix
+    if len(words) == 2 and words[1] in "xyz" and canonical(words[0]) == PIXEL:
+        return words[1:], PIXEL
+    return words, unit
+
+
 def _words(text: str) -> list[str]:
+    """A name's words in lower case. It is split at punctuation, and at the capitals of camelCase."""
     return re.findall(r"(?:[^\W_]|\ufffd)+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower())
 
 
 def _axis(words: list[str], unit: str) -> tuple[str, str]:
+    """The axis that a name speaks of, and its stem: the rest of the name. Both are empty if it is no coordinate."""
     key = "".join(words)
     for index, word in enumerate(words):
         rest = words[:index] + words[index + 1 :]
         if word == "long" and not set(rest) <= {"gps", "0", "location", "position", "osd"}:
             continue  # as in "Ellipse long axis"
-        if word in _DEGREES and unit not in METRES and not _OTHER_PLACES.intersection(rest) and not _measures(rest):
+        is_other = unit in METRES or _OTHER_PLACES.intersection(rest)
+        if word in _DEGREES and not is_other and not _names_other_quantity(rest):
             return _DEGREES[word], "".join(rest)
     if key[:3] == "gps" and key[3:] in _DEGREES:
         return _DEGREES[key[3:]], "gps"
-    if unit in SECONDS or unit in ("deg", "rad", "g") or re.search(r"[/^]|-\d", unit):
+    if unit in SECONDS or unit in ("deg", "rad", "g") or re.search(r"[/^]|-\d", unit):  # a time, an angle or a rate
         return "", ""
     if (compass := _COMPASS.get(key) or _COMPASS.get(key.removeprefix("utm"))) is not None:
         return compass, "utm"
@@ -243,10 +249,11 @@ def _axis(words: list[str], unit: str) -> tuple[str, str]:
         for stem in STEMS:
             if key in (stem + axis, axis + stem):
                 return axis, stem
-        if words.count(axis) == 1 and not _measures(rest := [word for word in words if word != axis]):
+        if words.count(axis) == 1 and not _names_other_quantity(rest := [word for word in words if word != axis]):
             return axis, "".join(rest)
     return "", ""
 
 
-def _measures(words: list[str]) -> bool:
+def _names_other_quantity(words: list[str]) -> bool:
+    """Whether a word speaks of a velocity, an acceleration, an error or the like."""
     return any(_OTHER_QUANTITIES.fullmatch(word) for word in words)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from hybridfilt.core.errors import InputError
 from hybridfilt.data.readers.common import limits
 from hybridfilt.data.readers.common.options import Options
-from hybridfilt.data.readers.common.table import Header, Table
+from hybridfilt.data.readers.common.table import Header, Table, listed
 from hybridfilt.data.readers.common.vocabulary import STEMS, parse
 from hybridfilt.data.readers.formats.matlab import load_variables
 from hybridfilt.data.readers.formats.typed import named_table, read_memory
@@ -20,6 +20,8 @@ from hybridfilt.data.readers.formats.typed import named_table, read_memory
 Array = NDArray[Any]
 Variables = Mapping[str, Any]  # arrays, further variables (a struct), or lists of either (one for each track)
 _POSITIONS = (*STEMS, "positions", "xy", "xyz", "trajectory", "trajectories", "tracks", "points")
+_WIDEST_MATRIX = 64  # a wider one is no group of columns
+_FEW_ROWS = 8  # a long array with no more rows than this is taken as transposed
 
 
 def read_npy(path: Path, options: Options) -> Table:
@@ -79,40 +81,42 @@ def _from_variables(variables: Variables, options: Options) -> Table:
         name = str(options.table)
         inside = {key.removeprefix(f"{name}."): value for key, value in flat.items() if key.startswith(f"{name}.")}
         if name not in flat and not inside:
-            raise InputError(f"there is no variable {name!r}; set data.table to one of {_listing(flat)}.")
+            raise InputError(f"there is no variable {name!r}; set data.table to one of {listed(list(flat))}.")
         table = _from_columns(_columns(inside), options) if inside else _from_one(flat[name], options)
         table.form, table.keys["table"] = f"variable {name}", name
         return table
 
     structs = {key.rpartition(".")[0] for key in flat}
-    if len(structs) == 1 and (struct := structs.pop()):
+    if len(structs) == 1 and (struct := structs.pop()):  # all are fields of one struct, whose name is left out
         flat = {key.removeprefix(f"{struct}."): value for key, value in flat.items()}
     columns = _columns(flat)
     header = Header(list(columns))
     named = bool(options.named) and all(
         isinstance(key, str) and header.matches(key) for key in header.expand(options.named)
     )
-    large = {
-        name: value for name, value in flat.items() if isinstance(value, list) or value.ndim > 1 or value.dtype.names
-    }
-    if named or any(name.axis for name in header.parsed) or (columns and not large and len(columns) > 1):
+    matrices = {name: value for name, value in flat.items() if not _is_vector(value)}
+    if named or any(name.axis for name in header.parsed) or (len(columns) > 1 and not matrices):
         table = _from_columns(columns, options)
         used = {name for name in flat if name in columns or f"{name}_0" in columns or f"{name}_x" in columns}
-    elif len(candidates := _named_as_tracks(large) or large or flat) == 1:
+    elif len(candidates := _named_as_tracks(matrices) or matrices or flat) == 1:
         [(name, value)] = candidates.items()
-        times = [key for key, vector in flat.items() if key != name and parse(key).is_time and vector.ndim == 1]
+        times = [key for key, vector in flat.items() if key != name and parse(key).is_time and _is_vector(vector)]
         table, used = _from_one(value, options, {key: flat[key] for key in times[:1]}), {name, *times[:1]}
         table.form = f"variable {name}"
     elif not flat:
         raise InputError("it has no arrays of numbers (MATLAB's tables are not supported); save plain arrays, or CSV.")
     else:
         raise InputError(
-            f"several variables could hold the tracks ({_listing(candidates)}); choose one with data.table."
+            f"several variables could hold the tracks ({listed(list(candidates))}); choose one with data.table."
         )
     table.keys["table"] = None
-    if unused := {name: value for name, value in flat.items() if name not in used}:
-        table.notes.append(f"Variables that are not read: {_listing(unused)} (data.table chooses).")
+    if unused := [name for name in flat if name not in used]:
+        table.notes.append(f"Variables that are not read: {listed(unused)} (data.table chooses).")
     return table
+
+
+def _is_vector(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.ndim == 1 and not value.dtype.names
 
 
 def _named_as_tracks(variables: Variables) -> dict[str, Any]:
@@ -134,20 +138,23 @@ def _columns(flat: Variables) -> dict[str, Array]:
     """The vectors of the most usual length, and the columns of matrices that have as many rows."""
     arrays = {name: value for name, value in flat.items() if isinstance(value, np.ndarray) and not value.dtype.names}
     vectors = {name: len(value) for name, value in arrays.items() if value.ndim == 1}
-    lengths = [length for name, length in vectors.items() if parse(name).is_known] or list(vectors.values())
-    lengths = lengths or [max(value.shape) for name, value in arrays.items() if parse(name).key in ("x", "y")]
+    lengths = (
+        [length for name, length in vectors.items() if parse(name).is_known]
+        or list(vectors.values())
+        or [max(value.shape) for name, value in arrays.items() if parse(name).key in ("x", "y")]
+    )
     length = max(lengths, key=lambda each: (lengths.count(each), each), default=0)
     columns = {}
     for name, value in arrays.items():
         if value.shape == (length,):
             columns[name] = value
-        elif value.ndim == 2 and length in value.shape and (width := value.size // length) <= 64:
-            parts = value.T if len(value) == length else value
-            is_position = width <= 3 and parse(name).key in _POSITIONS
-            stem = name if parse(name).key in STEMS else "position"
-            columns |= {
-                f"{stem}_{'xyz'[place]}" if is_position else f"{name}_{place}": part for place, part in enumerate(parts)
-            }
+        elif value.ndim == 2 and length in value.shape and value.size // length <= _WIDEST_MATRIX:
+            parts, key = value.T if len(value) == length else value, parse(name).key
+            if len(parts) <= 3 and key in _POSITIONS:
+                stem = name if key in STEMS else "position"
+                columns |= {f"{stem}_{axis}": part for axis, part in zip("xyz", parts, strict=False)}
+            else:
+                columns |= {f"{name}_{place}": part for place, part in enumerate(parts)}
     return columns
 
 
@@ -161,14 +168,7 @@ def _from_one(value: Any, options: Options, time: Mapping[str, Array] | None = N
     """One array, perhaps with a vector of times beside it; or a list with an entry for each track."""
     if not isinstance(value, list):
         return _from_array(value, options, time)
-    parts: dict[int, dict[Any, Array]] = {
-        number: _columns(dict(_flatten(entry)))
-        if isinstance(entry, Mapping)
-        else dict(enumerate(np.atleast_2d(entry).T))
-        for number, entry in enumerate(value, 1)
-        if isinstance(entry, Mapping) or (isinstance(entry, np.ndarray) and entry.size and entry.ndim <= 2)
-    }
-    parts = {number: part for number, part in parts.items() if part}
+    parts = {number: part for number, part in enumerate(map(_entry_columns, value), 1) if part}
     if not parts or len({tuple(part) for part in parts.values()}) > 1:
         raise InputError(
             "the entries of its cell or struct array are not tables with the same columns; check data.table."
@@ -176,10 +176,9 @@ def _from_one(value: Any, options: Options, time: Mapping[str, Array] | None = N
     names = list(next(iter(parts.values())))
     track = np.concatenate([np.full(len(part[names[0]]), number) for number, part in parts.items()])
     columns = [np.concatenate([part[name] for part in parts.values()]) for name in names]
-    if names[0] == 0:  # as text, so that the first column is known to name the tracks
-        table = named_table(
-            "", list(range(len(names) + 1)), [np.char.add("track ", track.astype(str)), *columns], options
-        )
+    if names[0] == 0:  # the columns have no names, so the tracks are given as text, which marks them as names
+        labels = np.char.add("track ", track.astype(str))
+        table = named_table("", list(range(len(names) + 1)), [labels, *columns], options)
     else:
         table = named_table("", ["track number", *names], [track, *columns], options)
     if len(parts) < len(value):
@@ -187,30 +186,45 @@ def _from_one(value: Any, options: Options, time: Mapping[str, Array] | None = N
     return table
 
 
+def _entry_columns(entry: Any) -> dict[Any, Array]:
+    """The columns of one track: a struct's by name, a matrix's by index, and none for anything else."""
+    if isinstance(entry, Mapping):
+        return _columns(dict(_flatten(entry)))
+    if isinstance(entry, np.ndarray) and entry.size and entry.ndim <= 2:
+        return dict(enumerate(np.atleast_2d(entry).T))
+    return {}
+
+
 def _from_array(array: Array, options: Options, time: Mapping[str, Array] | None = None) -> Table:
     """An array as `read_memory` takes it, once time runs along the expected axis."""
     if array.dtype.kind not in "biufUV":
         raise InputError(f"its array is of type {array.dtype}; save real numbers.")
-    array, notes = _native(array), []
-    steps = len(next(iter(time.values()))) if time else None
-    if array.ndim == 2 and len(array) <= 8 and array.shape[1] > 2 * max(len(array), 8):
-        array, notes = array.T, ["The array is wider than it is long, so each of its rows is taken as a column."]
-    elif array.ndim == 3 and (array.shape[1] != steps == len(array) or (steps is None and _starts_with_time(array))):
-        array, notes = array.transpose(1, 0, 2), ["The array's axes are taken as time, tracks and coordinates."]
-    if time and array.ndim == 2 and len(array) == steps:
-        table = read_memory(np.column_stack([*time.values(), array]), options)
-        notes.append(f"Column 0 is the variable {next(iter(time))}.")
+    time_name, times = next(iter(time.items())) if time else ("", None)
+    array, notes = _oriented(_native(array), None if times is None else len(times))
+    if times is not None and array.ndim == 2 and len(array) == len(times):
+        table = read_memory(np.column_stack([times, array]), options)
+        notes.append(f"Column 0 is the variable {time_name}.")
     else:
         table = read_memory(array, options)
-    if time and array.ndim == 3 and array.shape[1] == steps:
-        for name, values in time.items():
-            table.add(name, pa.array(np.tile(_native(values), len(array))))
-    elif time and not (array.ndim == 2 and len(array) == steps):
-        raise InputError(
-            f"{next(iter(time))} has {steps:,} times for an array of shape {array.shape}; choose with data.table."
-        )
+        if times is not None:
+            if array.ndim != 3 or array.shape[1] != len(times):
+                raise InputError(
+                    f"{time_name} has {len(times):,} times for an array of shape {array.shape}; choose with data.table."
+                )
+            table.add(time_name, pa.array(np.tile(_native(times), len(array))))
     table.notes += notes
     return table
+
+
+def _oriented(array: Array, steps: int | None) -> tuple[Array, list[str]]:
+    """The array as (rows, columns) or (tracks, time, dims), with a note if it was turned. It has ``steps`` times."""
+    if array.ndim == 2 and len(array) <= _FEW_ROWS and array.shape[1] > 2 * _FEW_ROWS:
+        return array.T, ["The array is wider than it is long, so each of its rows is taken as a column."]
+    if array.ndim == 3:
+        time_first = _starts_with_time(array) if steps is None else len(array) == steps and array.shape[1] != steps
+        if time_first:
+            return array.transpose(1, 0, 2), ["The array's axes are taken as time, tracks and coordinates."]
+    return array, []
 
 
 def _starts_with_time(array: Array) -> bool:
@@ -225,7 +239,3 @@ def _starts_with_time(array: Array) -> bool:
 def _native(array: Array) -> Array:
     """Arrow takes only this machine's byte order."""
     return array.astype(array.dtype.newbyteorder("="), copy=False)
-
-
-def _listing(variables: Variables) -> str:
-    return ", ".join(list(variables)[:12]) + (", ..." if len(variables) > 12 else "")

@@ -1,6 +1,7 @@
 """Find a text file's encoding."""
 
 import codecs
+import contextlib
 import re
 from pathlib import Path
 from typing import Any, NamedTuple, TextIO
@@ -17,7 +18,7 @@ _AS_LATIN = "hybridfilt.latin"
 
 
 def _as_latin(error: Any) -> tuple[str, int]:
-    """A name that was typed in another editor must stay the same name."""
+    """Decode invalid bytes as Latin-1, so that a name typed in another editor still equals its UTF-8 spelling."""
     return error.object[error.start : error.end].decode("latin-1"), error.end
 
 
@@ -46,16 +47,18 @@ def find_encoding(path: Path, given: str | None) -> Encoding:
     for mark, name in _MARKS.items():
         if head.startswith(mark):
             return Encoding(name)
+    # UTF-16 without a mark: ASCII characters have a zero in every second byte.
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 40:
         return Encoding("utf-16-le" if odd > even else "utf-16-be")
-    if len(re.findall(rb"[\x00-\x08\x0e-\x19]", head.rstrip(b"\0") or head)) > len(head) / 100:
+    control_characters = re.findall(rb"[\x00-\x08\x0e-\x19]", head.rstrip(b"\0") or head)
+    if len(control_characters) > len(head) / 100:
         raise InputError("it is in a binary format that is not supported; export the tracks as CSV.")
     if declared := re.match(rb"\s*<\?xml[^>]*encoding=[\"']((?!utf)[\w-]+)", head, re.IGNORECASE):
-        try:
-            return Encoding(name) if _decodes(path, name := declared[1].decode()) else _guess(path)
-        except LookupError:
-            return _guess(path)
+        name = declared[1].decode()
+        with contextlib.suppress(LookupError):  # an unknown codec
+            if _decodes(path, name):
+                return Encoding(name)
     return _guess(path)
 
 
@@ -64,7 +67,8 @@ def _guess(path: Path) -> Encoding:
         return Encoding("utf-8")
     with path.open("rb") as file:
         head = file.read(2**20).decode(errors="replace")
-    if head[0] == "\ufeff" or len(re.findall(r"[^\0-\x7f\ufffd]", head)) > max(1, head.count("\ufffd")):
+    valid, invalid = len(re.findall(r"[^\0-\x7f\ufffd]", head)), head.count("\ufffd")  # characters beyond ASCII
+    if head[0] == "\ufeff" or valid > max(1, invalid):
         return Encoding("utf-8", ("Some bytes are not UTF-8, and are taken as Latin-1.",), _AS_LATIN)
     # Numbers read the same in every code page, so a wrong guess can only misspell a name.
     name = "cp1252" if _decodes(path, "cp1252") else "latin-1"

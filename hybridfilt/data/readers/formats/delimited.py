@@ -23,6 +23,7 @@ from hybridfilt.data.readers.formats.decoding import Encoding
 from hybridfilt.data.readers.formats.layout import body_sample, dated_columns, find_layout
 
 _BLOCK_CHARACTERS = 2**22
+_ENOUGH_DATA = 100  # lines in a row that start with a digit
 
 
 def read_delimited(path: Path, encoding: Encoding, options: Options, section: range | None = None) -> Table:
@@ -45,7 +46,7 @@ def read_delimited(path: Path, encoding: Encoding, options: Options, section: ra
                 "is not supported."
             )
         form = f"{encoding.name}, separated by {separators.NAMES.get(separator, repr(separator))}"
-        table = Table("delimited text", header, {}, np.arange(0), form, "line", separator, written=True)
+        table = Table("delimited text", header, {}, np.arange(0), form, "line", separator, editable=True)
         table.notes += [*encoding.notes, *notes]
         table.above = rows[:start]
         table.keys = {
@@ -55,7 +56,7 @@ def read_delimited(path: Path, encoding: Encoding, options: Options, section: ra
         }
         lines_above = start + (0 if section is None else section.start)
         wanted = header.worth_loading(options, dated_columns(rows[start:]))
-        outputs = {index for key in header.expand(options.measurement or ()) for index in header.matches(key)}
+        outputs = set(header.all_matches(options.measurement))
         _Body(table, wanted, width, lines_above, outputs).read(_blocks("".join(lines[start:]), file))
     return table
 
@@ -63,18 +64,21 @@ def read_delimited(path: Path, encoding: Encoding, options: Options, section: ra
 def _head(file: TextIO) -> list[str]:
     """The leading lines: enough to reach well into the data."""
     lines: list[str] = []
-    size = run = 0
+    size = data_lines = 0
     while len(lines) < limits.HEAD_LINES and size < 8 * limits.LINE_CHARACTERS and (line := _line(file)):
         lines.append(line.replace("\0", ""))
         size += len(line)
-        run = run + 1 if line[0].isdigit() else 0
-        if run == 100:
+        data_lines = data_lines + 1 if line[0].isdigit() else 0
+        if data_lines == _ENOUGH_DATA:
             break
     return lines
 
 
 def _before_blank_outputs(lines: list[str]) -> list[str]:
-    """The lines down to the last with the most numbers. In a test record, later ones may have only their inputs."""
+    """The lines down to the end of the block that has the most values a line.
+
+    A record to test a simulation on may have outputs on its first lines only. The later ones would give a wrong width.
+    """
     counts = [sum(map(cells.is_value, re.split(r"[\s,;|]+", line[:2000]))) for line in lines[:200]]
     fullest = [number for number, count in enumerate(counts) if count == max(counts)]
     is_block = len(fullest) >= 10 and counts[-1] > 0 and fullest[-1] - fullest[0] < 1.2 * len(fullest)
@@ -92,13 +96,14 @@ def _has_row_names(header: Header, lines: list[str], rows: list[list[str]], star
     if start >= len(lines) or not rows[start][-1]:
         return False
     numbers = [row[0] for row in rows[start:] if row and row[0]]
-    counting = len(numbers) > 2 and any(numbers == [str(one + n) for n in range(len(numbers))] for one in (0, 1))
-    quoted = lines[start][0] == lines[start - 1][0] == '"' and not lines[start].rstrip().endswith('"')
-    return quoted or (counting and (lines[start - 1][0] in " \t" or header.parsed[0].key in TRACKS))
+    counting = len(numbers) > 2 and any(numbers == [str(first + n) for n in range(len(numbers))] for first in (0, 1))
+    header_line, first_line = lines[start - 1], lines[start]
+    quoted = header_line[0] == '"' and first_line[0] == '"' and not first_line.rstrip().endswith('"')
+    return quoted or (counting and (header_line[0] in " \t" or header.parsed[0].key in TRACKS))
 
 
 def _blocks(text: str, file: TextIO) -> Iterator[str]:
-    """Whole lines, never cut inside quotes that close within the next block."""
+    """``text`` and then the file, in blocks of whole lines. A block that ends inside quotes is extended."""
     while text := text + file.read(_BLOCK_CHARACTERS) + _line(file):
         if text.count('"') % 2:
             parts, size = [text], 0
@@ -120,8 +125,8 @@ class _Body:
         self.outputs = outputs
         self.table, self.wanted, self.width, self.line = table, wanted, width, lines_above
         self.parts: list[pa.Table] = []
-        self.places: list[np.ndarray] = []
-        self.short: list[int] = []
+        self.places: list[np.ndarray] = []  # the line of each row of each part
+        self.short: list[int] = []  # the lines that lack a wanted cell
 
     def read(self, blocks: Iterator[str]) -> None:
         for text in blocks:
@@ -133,7 +138,8 @@ class _Body:
         whole, table.rows = pa.concat_tables(self.parts), np.concatenate(self.places)
         self.parts.clear()
         if (np.diff(table.rows) < 0).any():
-            whole, table.rows = whole.take(order := np.argsort(table.rows)), table.rows[order]
+            order = np.argsort(table.rows)
+            whole, table.rows = whole.take(order), table.rows[order]
         for index in range(names, self.width):
             if (extra := cells.matching(whole[str(index)].combine_chunks(), r"\S")).any():
                 raise self._too_long(int(table.rows[extra.argmax()]), index + 1)
@@ -148,7 +154,7 @@ class _Body:
         separator, complete = self.table.separator, text.endswith("\n")
         text = _tidy(text if complete else text + "\n", separator)
         loaded = [str(index) for index in (*self.wanted, *range(len(self.table.header.names), self.width))]
-        odd: dict[int, str] = {}
+        odd: dict[int, str] = {}  # the records of another width, by their number from 1
 
         def set_aside(row: Any) -> str:
             odd[row.number] = row.text
@@ -171,11 +177,11 @@ class _Body:
         places = self.line + 1 + self._first_lines(text, records)
         self.parts.append(part)
         self.places.append(np.delete(places, np.array(list(odd), dtype=np.int64) - 1))
-        mended = {
-            int(places[number - 1]): row
-            for number, line in odd.items()
-            if (row := self._mend(line, int(places[number - 1]), cut=number == records and not complete))
-        }
+        mended = {}
+        for number, line in odd.items():
+            place = int(places[number - 1])
+            if row := self._mend(line, place, cut=number == records and not complete):
+                mended[place] = row
         if mended:
             columns = {name: [row[int(name)] for row in mended.values()] for name in loaded}
             self.parts.append(pa.table(columns, schema=part.schema))
@@ -199,7 +205,7 @@ class _Body:
         return np.delete(np.arange(text.count("\n")), inside)
 
     def _mend(self, line: str, place: int, cut: bool) -> list[str] | None:
-        """A row of unusual width, made as wide as the rest; or None if it is dropped."""
+        """A row of unusual width, made as wide as the rest; or None if it is dropped. A ``cut`` row has no line end."""
         row = separators.split(line.replace("\n", " "), self.table.separator)
         names = len(self.table.header.names)
         lacks_outputs = self.outputs == set(range(len(row), names))
@@ -214,7 +220,8 @@ class _Body:
         elif len(row) < min(names, self.width) and not lacks_outputs and (cut or self.table.separator == " "):
             reason = "cut short" if cut else "too few cells to tell which is which"
         else:
-            self.short += [place] if len(row) <= max(self.wanted) else []
+            if len(row) <= max(self.wanted):
+                self.short.append(place)
             return row[:names] + [""] * (max(names, self.width) - len(row[:names]))
         self.table.dropped.setdefault(reason, []).append(place)
         return None
@@ -231,6 +238,7 @@ def _tidy(text: str, separator: str) -> str:
     text = text.replace("\0", "").replace("\x1a", "").replace("\ufeff", "")
     if separator == " ":
         parts = re.split(r'("[^"\n]*")', text) if '"' in text else [text]
+        # Runs of spaces become one, outside quotes. The unquoted parts are joined by NUL to be treated in one go.
         bare = "\0".join(parts[::2]).replace("\t", " ")
         while "  " in bare:
             bare = bare.replace("  ", " ")
@@ -238,9 +246,8 @@ def _tidy(text: str, separator: str) -> str:
         text = "".join(parts)
     if '"' in text:
         if separator != " " and ' "' in text:
-            text = re.sub(
-                rf'{re.escape(separator)} +"(?=[^"\n]*"(?:[ "\n]|{re.escape(separator)}))', separator + '"', text
-            )
+            escaped = re.escape(separator)  # spaces between a separator and a quoted cell would hide the quotes
+            text = re.sub(rf'{escaped} +"(?=[^"\n]*"(?:[ "\n]|{escaped}))', separator + '"', text)
         if "# " in text:
             text = re.sub(r"(?m)^# .*", "#", text)
     return text

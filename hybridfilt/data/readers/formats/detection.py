@@ -38,8 +38,13 @@ _PACKED: dict[bytes, tuple[str, Callable[..., Any]]] = {
     rb"BZh\d1AY": ("bzip2", bz2.open),
     rb"\xfd7zXZ": ("xz", lzma.open),
 }
-_BINARY = {rb"ULog\x01\x12\x35": ulog.read_ulog, rb".{8}\.FIT": fit.read_fit, rb"\x93NUMPY": arrays.read_npy}
-_BINARY[rb"MATLAB \d\.\d MAT-file"] = arrays.read_mat
+_BINARY = {
+    rb"ULog\x01\x12\x35": ulog.read_ulog,
+    rb".{8}\.FIT": fit.read_fit,
+    rb"\x93NUMPY": arrays.read_npy,
+    rb"MATLAB \d\.\d MAT-file": arrays.read_mat,
+}
+_ZIP, _OLE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"  # how the containers of xlsx and of xls start
 _XML = {
     "TrackMate": trackmate.read_session,
     "Tracks": trackmate.read_export,
@@ -48,7 +53,7 @@ _XML = {
     "kml": kml.read_kml,
     "TrainingCenterDatabase": tcx.read_tcx,
 }
-_OF_TEXT = ("encoding", "separator", "decimal")
+_TEXT_OPTIONS = ("encoding", "separator", "decimal")
 
 
 def read_file(path: Path, options: Options) -> Table:
@@ -62,7 +67,7 @@ def read_file(path: Path, options: Options) -> Table:
         if re.match(pattern, start):
             with unpack(path) as packed:
                 return _read_unpacked(packed, name, options)
-    if start.startswith(b"PK\x03\x04") and (member := _kml_member(path)):
+    if start.startswith(_ZIP) and (member := _kml_member(path)):
         with zipfile.ZipFile(path) as archive, archive.open(member) as packed:
             return _read_unpacked(packed, "zip", options)
     return _read_plain(path, options)
@@ -86,7 +91,9 @@ def _members(path: Path) -> list[str]:
 def _kml_member(path: Path) -> str:
     """The main document, if the archive is a KMZ file."""
     documents = [name for name in _members(path) if name.lower().endswith(".kml")]
-    return "doc.kml" if "doc.kml" in documents else documents[0] if len(documents) == 1 else ""
+    if "doc.kml" in documents:
+        return "doc.kml"
+    return documents[0] if len(documents) == 1 else ""
 
 
 def _read_unpacked(packed: IO[bytes], name: str, options: Options) -> Table:
@@ -94,7 +101,8 @@ def _read_unpacked(packed: IO[bytes], name: str, options: Options) -> Table:
         path, size = Path(folder) / "unpacked", 0
         with path.open("wb") as file:
             while block := _next_block(packed, name):
-                limits.check(size := size + len(block), limits.FILE_BYTES, "bytes when unpacked")
+                size += len(block)
+                limits.check(size, limits.FILE_BYTES, "bytes when unpacked")
                 file.write(block)
         table = _read_plain(path, options)
     table.form = ", ".join(filter(None, (table.form, f"packed with {name}")))
@@ -111,15 +119,15 @@ def _next_block(packed: IO[bytes], name: str) -> bytes:
 def _read_plain(path: Path, options: Options) -> Table:
     start = _start(path)
     reader = next((reader for pattern, reader in _BINARY.items() if re.match(pattern, start, re.DOTALL)), None)
-    if start.startswith(b"PK\x03\x04") and {name[-4:] for name in _members(path)} == {".npy"}:
+    if start.startswith(_ZIP) and {name[-4:] for name in _members(path)} == {".npy"}:
         reader = arrays.read_npz
-    if reader is None and start[:4] in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
+    if reader is None and start.startswith((_ZIP, _OLE)):
         from hybridfilt.data.readers.formats.workbook import read_workbook
 
         return read_workbook(path, options)
     options.refuse(["sheet"], "it is not a workbook and has no sheets")
     if reader is not None:
-        options.refuse(_OF_TEXT, "it is not text")
+        options.refuse(_TEXT_OPTIONS, "it is not text")
         return reader(path, options)
     if start.startswith(b"PAR1"):
         return typed.read_parquet(path, options)
@@ -154,9 +162,12 @@ def _read_text(path: Path, encoding: Encoding, options: Options) -> Table:
 
 
 def _record_reader(head: str) -> Callable[[Any], Table] | None:
+    """The reader of a text format that is no table of cells, if ``head`` starts as one."""
     if re.match(r'\x1e?\{\s*["}]|\[\s*[{\[]', head):
         return geojson.read_geojson
-    return nmea.read_nmea if nmea.is_nmea(head) else igc.read_igc if igc.is_igc(head) else None
+    if nmea.is_nmea(head):
+        return nmea.read_nmea
+    return igc.read_igc if igc.is_igc(head) else None
 
 
 def _read_section(path: Path, encoding: Encoding, options: Options) -> Table:

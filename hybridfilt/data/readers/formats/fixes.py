@@ -37,7 +37,7 @@ def distinct_names(names: Sequence[str]) -> list[str]:
 
 
 def dated(clocks: Sequence[datetime.time], dates: Sequence[datetime.date | None]) -> list[str]:
-    """UTC times of day as ISO 8601. A fix without a date takes that of its neighbour, and the next after midnight.
+    """UTC times of day as ISO 8601. A fix without a date takes its neighbour's, moved by a day across midnight.
 
     If no fix has a date, the times of day are given alone.
     """
@@ -53,7 +53,7 @@ def dated(clocks: Sequence[datetime.time], dates: Sequence[datetime.date | None]
         neighbour = moments[place - 1 if forward else place + 1]
         moment = datetime.datetime.combine(neighbour.date(), clocks[place])
         if (neighbour - moment if forward else moment - neighbour) > _HALF_A_DAY:
-            moment += 2 * (_HALF_A_DAY if forward else -_HALF_A_DAY)
+            moment += datetime.timedelta(days=1 if forward else -1)
         moments[place] = moment
     return [moments[place].isoformat() + "Z" for place in range(len(clocks))]
 
@@ -62,5 +62,5 @@ def _column(values: Sequence[Any]) -> Column:
     try:
         column = pa.array(values)
     except (pa.ArrowException, OverflowError):  # mixed types
-        return pa.array([None if value is None else str(value) for value in values], pa.string())
+        return cells.as_text(values)
     return column.cast(pa.string()) if column.type == pa.null() else column

@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Iterator
-from typing import Any, TextIO
+from typing import Any, NamedTuple, TextIO
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.data.readers.common.table import Table
@@ -18,15 +18,20 @@ _BETWEEN = re.compile(r"[\s\x1e]*")
 Record = dict[str, Any]
 
 
+class _Line(NamedTuple):
+    feature: int
+    name: str
+    records: list[Record]
+
+
 def read_geojson(file: TextIO) -> Table:
     """The lines or the points, whichever have times; else the lines. Features are counted from 1."""
     documents = _documents(file.read())
-    system = next(
-        (json.dumps(each["crs"]) for each in documents if isinstance(each, dict) and each.get("crs")), "CRS84"
-    )
+    systems = (json.dumps(document["crs"]) for document in documents if document.get("crs"))
+    system = next(systems, "CRS84")
     axes = ("lon", "lat", "altitude") if _IN_DEGREES.search(system) else ("x", "y", "z")
     points: list[tuple[int, Record]] = []
-    lines: list[tuple[int, str, list[Record]]] = []
+    lines: list[_Line] = []
     others = number = 0
     try:
         for number, (geometry, properties) in enumerate(_features(documents), 1):
@@ -36,7 +41,8 @@ def read_geojson(file: TextIO) -> Table:
             elif kind in ("LineString", "MultiLineString", "MultiPoint"):
                 parts = coordinates if kind == "MultiLineString" else [coordinates]
                 name = next((str(properties[key]) for key in _NAMES if properties.get(key) is not None), "")
-                lines.append((number, name, _line([each for part in parts for each in part], properties, axes, number)))
+                positions = [position for part in parts for position in part]
+                lines.append(_Line(number, name, _line(positions, properties, axes, number)))
             elif kind in ("Polygon", "MultiPolygon", "GeometryCollection"):
                 others += 1
             else:
@@ -46,23 +52,22 @@ def read_geojson(file: TextIO) -> Table:
     if not points and not lines:
         raise InputError("it is GeoJSON, but has no points or lines; export the recorded track.")
 
-    timed = [line for line in lines if line[2] and "time" in line[2][0]]
+    timed = [line for line in lines if line.records and "time" in line.records[0]]
     timed_points = len(points) > 2 and any(parse(key).is_time or parse(key).hints_at_time for key in points[0][1])
     if timed or (lines and not timed_points):
         chosen = timed or lines
-        names = distinct_names([name for _, name, _ in chosen])
+        names = distinct_names([line.name for line in chosen])
         rows = [
-            (line[0], {"track name": name, **record})
+            (line.feature, {"track name": name, **record})
             for name, line in zip(names, chosen, strict=True)
-            for record in line[2]
+            for record in line.records
         ]
         kind, others = "lines", others + len(points) + len(lines) - len(chosen)
     else:
         rows, kind, others = points, "points", others + len(lines)
     keys = dict.fromkeys([*axes[:2], *(key for _, record in rows for key in record)])
-    table = table_of_fixes(
-        "GeoJSON", {key: [record.get(key) for _, record in rows] for key in keys}, [n for n, _ in rows], "feature"
-    )
+    columns = {key: [record.get(key) for _, record in rows] for key in keys}
+    table = table_of_fixes("GeoJSON", columns, [feature for feature, _ in rows], "feature")
     if others:
         table.notes.append(f"Only the {kind}{' with times' if timed else ''} are read; other features: {others:,}.")
     return table
@@ -77,14 +82,14 @@ def _documents(text: str) -> list[Any]:
             documents += document if isinstance(document, list) else [document]
     except (ValueError, RecursionError) as error:
         raise InputError(f"its JSON is damaged or cut short ({str(error)[:100]}); export it again.") from None
-    if not documents or not all(
-        isinstance(each, dict)
-        and each.keys() & {"features", "geometry", "coordinates", "geometries"}
-        and "type" in each
-        for each in documents
-    ):
+    if not documents or not all(map(_is_geojson, documents)):
         raise refusal("JSON other than GeoJSON")
     return documents
+
+
+def _is_geojson(document: Any) -> bool:
+    contents = ("features", "geometry", "coordinates", "geometries")
+    return isinstance(document, dict) and "type" in document and any(key in document for key in contents)
 
 
 def _features(documents: list[Record]) -> Iterator[tuple[Record, Record]]:
@@ -102,7 +107,7 @@ def _point(coordinates: list[Any], properties: Record, axes: tuple[str, str, str
     record = dict(zip(axes, coordinates, strict=False))
     for key, value in properties.items():
         name = parse(key)
-        repeats = (name.is_known and name.axis) or key in axes[:2] or (name.key in HEIGHTS and len(coordinates) > 2)
+        repeats = name.is_coordinate or key in axes[:2] or (name.key in HEIGHTS and len(coordinates) > 2)
         if not repeats and not isinstance(value, list | dict):
             record[key] = value
     return record

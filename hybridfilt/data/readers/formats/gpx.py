@@ -13,7 +13,8 @@ _POINTS = ("trkpt", "rtept", "wpt")
 
 def read_gpx(elements: Iterable[Element]) -> Table:
     """One track for each ``trk``, its segments joined. Routes, or else waypoints, serve if there is no ``trk``."""
-    points: dict[str, list[Any]] = {tag: [] for tag in _POINTS}  # six entries a point
+    # Six entries a point, in one flat list for speed: its line, its track, time, lat, lon and ele.
+    points: dict[str, list[Any]] = {tag: [] for tag in _POINTS}
     names: list[str] = []
     name = ""
     fields: dict[str, str] = {}
@@ -21,7 +22,8 @@ def read_gpx(elements: Iterable[Element]) -> Table:
         if parent in _POINTS:
             fields[tag] = text
         elif tag in _POINTS:
-            points[tag] += line, -1 if tag == "wpt" else len(names), fields.get("time")
+            owner = -1 if tag == "wpt" else len(names)  # "waypoints" will be the last name
+            points[tag] += line, owner, fields.get("time")
             points[tag] += attributes.get("lat"), attributes.get("lon"), fields.get("ele")
             fields = {}
         elif tag == "name" and parent in ("trk", "rte"):

@@ -10,6 +10,7 @@ from hybridfilt.data.readers.formats.fixes import dated, table_of_fixes
 
 _FIX = re.compile(r"(?m)^B\d{13}[NS]\d{8}[EW][AV]")
 _DATE = re.compile(r"H[FOP]DTE\D*(\d{6})")
+_SHORTEST_FIX = 35  # characters, up to the end of the second altitude
 
 
 def is_igc(head: str) -> bool:
@@ -27,7 +28,7 @@ def read_igc(lines: Iterable[str]) -> Table:
     for number, line in enumerate(map(str.strip, lines), 1):
         try:
             if line.startswith("B"):
-                if not _FIX.match(line) or len(line) < 35:
+                if not _FIX.match(line) or len(line) < _SHORTEST_FIX:
                     raise ValueError(line)
                 fixes.append(LowLevelReader.decode_B_record(line))
                 places.append(number)
@@ -46,6 +47,7 @@ def read_igc(lines: Iterable[str]) -> Table:
     for name in recorded:
         columns["altitude" if name == recorded[0] else name] = [fix[heights[name]] for fix in fixes]
     table = table_of_fixes("IGC", {**columns, "valid": [fix["validity"] == "A" for fix in fixes]}, places)
-    table.notes += [f"The altitude is the {name}." for name in recorded[:1]]
+    if recorded:
+        table.notes.append(f"The altitude is the {recorded[0]}.")
     table.dropped = {"a damaged record": damaged} if damaged else {}
     return table

@@ -23,8 +23,8 @@ class _Point(NamedTuple):
 def read_kml(elements: Iterable[Element]) -> Table:
     """One track for each placemark with a ``Track`` or a line, or for each folder of points."""
     found: dict[str, dict[int, list[_Point]]] = {kind: {} for kind in _KINDS}  # by the number of the track's name
-    names, folders = [""], [0]
-    drawn: dict[str, list[_Point]] = {}
+    names, folders = [""], [0]  # the names of tracks and folders; and the open folders, as indices into them
+    drawn: dict[str, list[_Point]] = {}  # the present placemark's points, by kind
     times: list[str] = []
     coordinates: list[tuple[int, list[str]]] = []
     name, when = "", None
@@ -39,7 +39,7 @@ def read_kml(elements: Iterable[Element]) -> Table:
                     f"the track at line {line} has {len(times):,} times for {len(coordinates):,} positions; "
                     "export it again."
                 )
-            stamps: list[str | None] = [*times] or [None] * len(coordinates)
+            stamps: list[str | None] = list(times) if times else [None] * len(coordinates)
             drawn.setdefault("tracks", []).extend(
                 _Point(at, time, xyz) for (at, xyz), time in zip(coordinates, stamps, strict=True)
             )
@@ -72,7 +72,8 @@ def read_kml(elements: Iterable[Element]) -> Table:
 def _table(found: dict[str, dict[int, list[_Point]]], names: list[str]) -> Table:
     counts = {kind: sum(map(len, tracks.values())) for kind, tracks in found.items()}
     # Two dated pins, for the start and the end of a line, are no track.
-    kinds = [kind for kind in _KINDS if counts[kind] > (2 if kind == "points with times" and counts["lines"] else 0)]
+    least = {"points with times": 3 if counts["lines"] else 1}
+    kinds = [kind for kind in _KINDS if counts[kind] >= least.get(kind, 1)]
     if not kinds:
         raise InputError("it is KML, but has no track, line or point; export the recorded track.")
     tracks = found[kinds[0]]

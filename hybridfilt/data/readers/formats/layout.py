@@ -1,4 +1,8 @@
-"""Find the header and the first row of data among the titles, comments and units at the top of a table."""
+"""Find the header and the first row of data among the titles, comments and units at the top of a table.
+
+Throughout, ``width`` is the usual number of cells in a row of data, and ``filled`` is how many of them are left without
+the empty ones at the end.
+"""
 
 import re
 from collections import Counter
@@ -71,12 +75,13 @@ def dated_columns(rows: list[Row]) -> set[int]:
 
 def _find_header(rows: list[Row], first: int, width: int, filled: int, options: Options) -> int | None:
     """The earliest row that names the most roles; else the last row of words above the data that is wide enough."""
-    end = first  # lines of settings may pass for data, so a header of familiar names counts even below them
+    end = first  # a line of settings can look like data, so familiar names are also looked for below `first`
     while end < min(len(rows), first + _MOST_SETTINGS) and (
         sum(map(bool, rows[end])) < filled or not cells.is_value(rows[end][0])
     ):
         end += 1
-    named = {parse(part).key for key in options.named if isinstance(key, str) for part in (key, *key.split(","))}
+    keys = [key for key in options.named if isinstance(key, str)]
+    named = {parse(part).key for key in keys for part in (key, *key.split(","))}
     scores = {
         index: _score(_names(row, width), named, filled, _is_comment(row), last=index == first - 1)
         for index, row in enumerate(rows[:end])
@@ -104,10 +109,12 @@ def _is_comment(row: Row) -> bool:
 
 
 def _extent(row: Row) -> int:
+    """The number of cells up to the last that is not empty."""
     return next((index + 1 for index in reversed(range(len(row))) if row[index]), 0)
 
 
 def _is_data(row: Row, numeric: list[int], filled: int) -> bool:
+    """Whether a row has values in the ``numeric`` columns, or in most of them without looking like a header."""
     if not _has_data(row) or len(row) < filled:
         return False
     words = sum(not _is_datum(row[index]) for index in numeric)
@@ -119,18 +126,34 @@ def _names(row: Row, width: int) -> Row:
     if _is_comment(row):
         row = [re.sub(cells.COMMENT + r"+\s*((?i:columns|fields):\s*)?", "", row[0]), *row[1:]]
         row = row[1:] if len(row) != width and len(row) > 1 and not row[0] else row
-        if len(row) == 1 < width:  # a comment need not use the table's separator
+        if len(row) == 1 and width > 1:  # a comment need not use the table's separator
             row = re.split(r"\s*[,;\t]\s*" if re.search(r"[,;\t]", row[0]) else r"\s+", row[0])
         row = [cell.rstrip(",") for cell in row]
     if len(row) > width and not _is_units(row):
-        row = re.sub(r"\0(?=[(\[]|#(\0|$)|n°)", " ", "\0".join(row)).split("\0")
+        row = _with_suffixes_joined(row)
     return row
 
 
+def _with_suffixes_joined(row: Row) -> Row:
+    """Splitting at spaces cuts names such as ``X (µm)``, ``Object #`` and ``Track n°`` in two. Join them again."""
+    names = row[:1]
+    for cell in row[1:]:
+        if cell == "#" or cell.startswith(("(", "[", "n°")):
+            names[-1] += f" {cell}"
+        else:
+            names.append(cell)
+    return names
+
+
 def _score(names: Row, named: set[str], filled: int, comment: bool, last: bool) -> int:
-    """How many different roles a row names, if it could be the table's header."""
+    """How many different roles a row names, or 0 if it cannot be the header.
+
+    ``named`` has the keys of the columns that the caller asked for. A ``last`` row stands right above the data.
+    """
     extent = _extent(names)
-    fits = (extent == filled or (extent > filled and "" not in names)) if comment else (extent >= filled - 1 or last)
+    fits_as_comment = extent == filled or (extent > filled and "" not in names)
+    fits_as_row = extent >= filled - 1 or last  # one column may have no name
+    fits = fits_as_comment if comment else fits_as_row
     if not fits or len(names) > limits.COLUMNS or 2 * sum(map(cells.is_value, names)) >= extent:
         return 0
     parsed = [parse(name) for name in names if name and not cells.is_value(name)]
@@ -143,6 +166,7 @@ def _score(names: Row, named: set[str], filled: int, comment: bool, last: bool) 
 
 
 def _may_be_header(row: Row, width: int, filled: int, score: int) -> bool:
+    """Whether a row without familiar names is words, and about as wide as the data."""
     names = _names(row, width)
     if _is_comment(row):
         return score > 0
@@ -151,6 +175,7 @@ def _may_be_header(row: Row, width: int, filled: int, score: int) -> bool:
 
 
 def _is_units(row: Row) -> bool:
+    """Whether at least half of a row's cells are units, and it is no header."""
     filled = [cell for cell in row if not cells.is_missing(cell)]
     units = sum(is_unit(cell) or cell[0] in "([" for cell in filled)
     names = sum(parse(cell).is_known and not is_unit(cell) for cell in filled)
@@ -159,7 +184,7 @@ def _is_units(row: Row) -> bool:
 
 def _has_units_of(row: Row, names: Row) -> bool:
     """Whether a row is as long as the header, and has a known unit wherever that has a coordinate."""
-    below = [cell for cell, name in zip(row, map(parse, names), strict=False) if name.is_known and name.axis]
+    below = [cell for cell, name in zip(row, map(parse, names), strict=False) if name.is_coordinate]
 
     def is_known(unit: str) -> bool:
         return is_unit(unit) or unit.startswith("degrees_")  # degrees_north, as in NetCDF

@@ -46,7 +46,8 @@ def elements(file: TextIO) -> Iterator[Element]:
             parser.Parse(data)
             yield from finished
             finished.clear()
-            unparsed = (fed := fed + len(data)) - parser.CurrentByteIndex
+            fed += len(data)
+            unparsed = fed - parser.CurrentByteIndex
             limits.check(unparsed, 16 * limits.LINE_CHARACTERS, "bytes in one XML tag", "export it again")
             block = file.read(max(_BLOCK_CHARACTERS, unparsed))
         parser.Parse(b"", True)

@@ -11,12 +11,9 @@ from hybridfilt.core.errors import InputError
 from hybridfilt.data.readers.common import limits
 
 _DEEPEST = 8
-_NUMERIC = (
-    b"double",
-    b"single",
-    b"logical",
-    *(b"%sint%d" % (sign, bits) for sign in (b"", b"u") for bits in (8, 16, 32, 64)),
-)
+_OBJECT_BYTES = 1024  # counted for each object of an HDF5 file, so that countless empty ones reach the limit too
+_INTEGERS = (b"int8", b"int16", b"int32", b"int64", b"uint8", b"uint16", b"uint32", b"uint64")
+_NUMERIC = (b"double", b"single", b"logical", *_INTEGERS)
 
 
 def load_variables(path: Path) -> dict[str, Any]:
@@ -61,14 +58,14 @@ def _load_hdf5(path: Path) -> dict[str, Any]:
     def load(item: Any, depth: int) -> Any:
         nonlocal size
         limits.check(depth, _DEEPEST, "levels of structs and cells", "save plain arrays")
-        limits.check(size := size + 1024 + getattr(item, "nbytes", 0), limits.FILE_BYTES, "bytes when unpacked")
+        size += _OBJECT_BYTES + getattr(item, "nbytes", 0)
+        limits.check(size, limits.FILE_BYTES, "bytes when unpacked")
         if isinstance(item, h5py.Group):
             own = [name for name in item if name[0] != "#" and isinstance(item.get(name, getlink=True), h5py.HardLink)]
             fields = {name: load(item[name], depth + 1) for name in own}
             # A struct array has a list of references in each field.
-            if fields and all(
-                isinstance(fields[name], list) and "MATLAB_class" not in item[name].attrs for name in own
-            ):
+            is_array = all(isinstance(fields[name], list) and "MATLAB_class" not in item[name].attrs for name in own)
+            if fields and is_array:
                 return [dict(zip(fields, entry, strict=True)) for entry in zip(*fields.values(), strict=True)]
             return fields
         if item.external or item.is_virtual or item.attrs.get("MATLAB_empty"):

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from hybridfilt.core.errors import InputError
+from hybridfilt.data.readers.common import cells
 from hybridfilt.data.readers.common.table import Table
 from hybridfilt.data.readers.formats.fixes import dated, table_of_fixes
 
@@ -33,7 +34,7 @@ class _Fix:
 
 
 def is_nmea(head: str) -> bool:
-    """Whether a good share of a text's first lines hold sentences."""
+    """Whether over a third of a text's first lines hold sentences."""
     lines = [line for line in head.splitlines()[:200] if line.strip()]
     return 3 * sum(_ANY_SENTENCE.search(line[:80]) is not None for line in lines) > len(lines)
 
@@ -47,11 +48,10 @@ def read_nmea(lines: Iterable[str]) -> Table:
         for found in _SENTENCE.finditer(line.replace('"', "")):
             body = found["body"].strip()
             body = body if found["separator"] == "," else body.replace(",", ".").replace(found["separator"], ",")
-            sentences.append(
-                (number, body, None if found["sum"] is None else found["sum"].upper() == calc_checksum(body))
-            )
+            matches = None if found["sum"] is None else found["sum"].upper() == calc_checksum(body)
+            sentences.append((number, body, matches))
     # A damaged line is rare. Where most checksums are wrong or absent, the file was edited or written without.
-    trusted = 2 * sum(matches is True for _, _, matches in sentences) > len(sentences)
+    trusted = cells.most(matches for _, _, matches in sentences)
 
     fixes: list[_Fix] = []
     dropped: dict[str, list[int]] = {}
@@ -64,10 +64,8 @@ def read_nmea(lines: Iterable[str]) -> Table:
             fixes.append(_Fix(number, message.time))
         _add(fixes[-1], message)
     times = dated([fix.clock for fix in fixes], [fix.date for fix in fixes])
-    times, fixes = (
-        [time for time, fix in zip(times, fixes, strict=True) if fix.has_position],
-        [f for f in fixes if f.has_position],
-    )
+    times = [time for time, fix in zip(times, fixes, strict=True) if fix.has_position]
+    fixes = [fix for fix in fixes if fix.has_position]
     if not any(fix.lat is not None for fix in fixes):
         raise InputError("it is NMEA, but no GGA, RMC, GLL or GNS sentence has a position; record with a GPS fix.")
     columns = {name: [getattr(fix, name) for fix in fixes] for name in ("lat", "lon", "altitude", "valid")}

@@ -31,16 +31,20 @@ def find_separator(lines: list[str]) -> str:
         return " " if shares[" "] else ","
     # Spaces also occur inside names and dates, so they win only if cells would otherwise hold several values.
     lines = [line for line in lines if best in line]
-    crowded = sum(
-        any(not cells.is_value(cell) and sum(map(cells.is_value, cell.split())) > 1 for cell in split(line, best))
-        for line in lines
-    )
-    return " " if shares[" "] > shares[best] and 2 * crowded > len(lines) else best
+    crowded = cells.most(any(map(_holds_several_values, split(line, best))) for line in lines)
+    return " " if shares[" "] > shares[best] and crowded else best
+
+
+def _holds_several_values(cell: str) -> bool:
+    return not cells.is_value(cell) and sum(map(cells.is_value, cell.split())) > 1
 
 
 def _share(lines: list[str], separator: str) -> float:
+    """The share of each line's cells that are values, summed over the lines."""
     total = 0.0
     for line in lines:
-        if separator in line and len(row := split(line, separator)) > 1 and (filled := [c for c in row[:30] if c]):
+        row = split(line, separator) if separator in line else []
+        filled = [cell for cell in row[:30] if cell]
+        if len(row) > 1 and filled:
             total += sum(cells.is_value(cell) or cells.is_missing(cell) for cell in filled) / len(filled)
     return total

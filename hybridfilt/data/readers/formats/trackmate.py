@@ -51,12 +51,12 @@ def read_session(elements: Iterable[Element]) -> Table:
     units = [model.get("spatialunits", "")] * 3 + [model.get("timeunits", "")]
     table = Table.of("a TrackMate session", {n: pa.array(v, pa.string()) for n, v in values.items()}, units, "line")
     table.rows = np.array(lines)
-    owner = np.full(len(lines), len(tracks))
+    owner = np.full(len(lines), len(tracks))  # a spot in no track belongs to one more lineage, without a name
     owner[links[:, 0]] = owner[links[:, 1]] = links[:, 2]
     names = [track.get("name") or track.get("TRACK_ID", "") for track in tracks]
     if len(set(names)) < len(names):
         names = [f"{name} ({number})" for number, name in enumerate(names)]
-    order = Numbers(table, [], ".").floats(4 if values["FRAME"][0] is not None else 3)
+    order = Numbers(table, [], ".").floats(_SPOT.index("POSITION_T" if values["FRAME"][0] is None else "FRAME"))
     parts, codes = lineage.split([*names, ""], owner, order, links[:, :2])
     table.add("track", pa.array(parts).take(codes))
 
@@ -66,7 +66,8 @@ def read_session(elements: Iterable[Element]) -> Table:
     table.drop(~tracked, "in no track")
     table.drop(hidden[owner[tracked]], "in a track that TrackMate's filters hide")
     kept = tracked & ~hidden[owner]
-    if (count := len(np.unique(codes[kept]))) > (lineages := len(np.unique(owner[kept]))):
+    count, lineages = len(np.unique(codes[kept])), len(np.unique(owner[kept]))
+    if count > lineages:
         table.notes.append(
             f"Dividing and merging cells are split: {counted(lineages, 'lineage')} cut into {count:,} tracks."
         )
@@ -90,7 +91,7 @@ def read_export(elements: Iterable[Element]) -> Table:
             count += 1
         elif tag == "Tracks":
             root = attributes
-    columns = {name.replace("t", FRAME): pa.array(column, pa.string()) for name, column in values.items()}
+    columns = {FRAME if name == "t" else name: pa.array(column, pa.string()) for name, column in values.items()}
     table = Table.of("TrackMate tracks", columns, [root.get("spaceUnits", "")] * 3, "line")
     table.rows = np.array(lines, dtype=np.int64)
     table.add("track", pa.array(particles, pa.int64()))
@@ -100,6 +101,7 @@ def read_export(elements: Iterable[Element]) -> Table:
     except ValueError:
         raise InputError(f"its frameInterval is {root['frameInterval'][:40]!r}; make it a number.") from None
     if interval > 0 and unit != FRAME:
-        table.add("time", pa.array(Numbers(table, [], ".").floats(3) * interval), unit)
+        frames = Numbers(table, [], ".").floats(list(columns).index(FRAME))
+        table.add("time", pa.array(frames * interval), unit)
         table.notes.append(f"Time is the frame times the file's frameInterval of {interval:g} {unit}.")
     return table

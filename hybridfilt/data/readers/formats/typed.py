@@ -9,7 +9,7 @@ import pyarrow as pa
 import torch
 
 from hybridfilt.core.errors import InputError
-from hybridfilt.data.readers.common import limits
+from hybridfilt.data.readers.common import cells, limits
 from hybridfilt.data.readers.common.options import Options
 from hybridfilt.data.readers.common.table import Column, Header, Table
 
@@ -42,9 +42,9 @@ def read_memory(source: Any, options: Options) -> Table:
         names, columns = list(frame.columns), [frame.iloc[:, index] for index in range(frame.shape[1])]
         for level, name in enumerate(frame.index.names):  # trackpy keeps "frame" as both index and column
             values = frame.index.get_level_values(level)
-            if (
-                name := "time" if name is None and values.dtype.kind in "Mm" else name
-            ) is not None and name not in names:
+            if name is None and values.dtype.kind in "Mm":  # an index of dates or durations
+                name = "time"
+            if name is not None and name not in names:
                 names.append(name)
                 columns.append(values)
         return named_table("a data frame", names, columns, options)
@@ -90,7 +90,7 @@ def _convert(values: Any) -> Column:
     try:
         return _plain(pa.array(values, from_pandas=True))
     except (pa.ArrowException, OverflowError):  # mixed types
-        return pa.array([None if value is None else str(value) for value in values], pa.string())
+        return cells.as_text(values)
 
 
 def _plain(column: Column) -> Column:

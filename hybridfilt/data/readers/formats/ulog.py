@@ -26,16 +26,14 @@ _WITH_POSITIONS = [
 def read_ulog(path: Path, options: Options) -> Table:
     """The topic that is asked for, or else the first usual one with a position. A second instance is ``name_1``."""
     wanted = _WITH_POSITIONS if options.table is None else [str(options.table)]
-    topics, is_damaged = _topics(path, [*wanted, wanted[0].rpartition("_")[0]])
+    topics, is_damaged = _topics(path, [*wanted, wanted[0].rpartition("_")[0]])  # name_1 is stored under name
     found = [name for name in wanted if name in topics]
     if not found:
         problem = "none of the usual topics with a position" if options.table is None else f"no topic {options.table!r}"
         known = sorted(_topics(path, None)[0], key=lambda name: ("pos" not in name, name))
-        raise InputError(
-            f"it has {problem}; set data.table to one of {', '.join(known[:30])}."
-            if known
-            else "it has no messages; record the log again."
-        )
+        if not known:
+            raise InputError("it has no messages; record the log again.")
+        raise InputError(f"it has {problem}; set data.table to one of {', '.join(known[:30])}.")
     # Without an estimate, the local position stays at 0.
     name = next((name for name in found if np.any(topics[name].get("xy_valid", True))), found[0])
     table = named_table(PX4, list(topics[name]), list(topics[name].values()), options)
@@ -58,11 +56,9 @@ def _topics(path: Path, names: list[str] | None) -> tuple[dict[str, dict[str, An
             log = ULog(str(path), names)
     except (ULogException, struct.error, KeyError, IndexError, ValueError, TypeError) as error:
         raise InputError(f"it is ULog, but damaged ({str(error)[:100]}); download it again.") from None
-    return {
-        topic.name + (f"_{topic.multi_id}" if topic.multi_id else ""): {
-            field: np.ascontiguousarray(values)
-            for field, values in topic.data.items()
-            if not field.startswith("_padding")
-        }
-        for topic in log.data_list
-    }, log.file_corruption
+    topics = {}
+    for topic in log.data_list:
+        name = f"{topic.name}_{topic.multi_id}" if topic.multi_id else topic.name
+        fields = [field for field in topic.data if not field.startswith("_padding")]
+        topics[name] = {field: np.ascontiguousarray(topic.data[field]) for field in fields}
+    return topics, log.file_corruption

@@ -56,7 +56,7 @@ def refuse_binary(start: bytes) -> None:
 
 
 def refuse_text(head: str) -> None:
-    """Refuse a text that starts as a format does that is not read."""
+    """Refuse a text whose first lines are those of a format that is not read."""
     for pattern, (name, cure) in _TEXT.items():
         if re.search(pattern, head[:2000]):
             raise refusal(name, cure)

@@ -14,7 +14,7 @@ from python_calamine import CalamineError, CalamineWorkbook
 from hybridfilt.core.errors import InputError
 from hybridfilt.data.readers.common import limits
 from hybridfilt.data.readers.common.options import Options
-from hybridfilt.data.readers.common.table import Column, Layout, Row, Table
+from hybridfilt.data.readers.common.table import Column, Layout, Row, Table, listed
 from hybridfilt.data.readers.formats.layout import dated_columns, find_layout
 
 _MOST_ROWS = 2**20  # of an Excel sheet
@@ -39,11 +39,12 @@ def read_workbook(path: Path, options: Options) -> Table:
     columns = {index: _column(values[place :: len(wanted)]) for place, index in enumerate(wanted)}
     places = np.arange(len(columns[0])) + start + 1
     form, keys = f"sheet {sheet.name}", {"sheet": sheet.name}
-    return Table("a workbook", header, columns, places, form, written=True, notes=notes, above=above, keys=keys)
+    return Table("a workbook", header, columns, places, form, editable=True, notes=notes, above=above, keys=keys)
 
 
 def _head(sheet: Any, count: int) -> list[Row]:
-    return [[_text(cell).strip() for cell in row] for row in (islice(sheet.iter_rows(), count) if sheet.height else ())]
+    rows = islice(sheet.iter_rows(), count) if sheet.height else ()
+    return [[_text(cell).strip() for cell in row] for row in rows]
 
 
 def _check_archive(path: Path) -> None:
@@ -55,7 +56,7 @@ def _check_archive(path: Path) -> None:
             )
         limits.check(sum(member.file_size for member in archive.infolist()), limits.FILE_BYTES, "bytes when unpacked")
         for member in archive.infolist():
-            # Only cells with content count. A sheet of few columns and legal rows is within the limit as it is.
+            # Columns A to Z are within the limit for any legal number of rows, so look only for cells beyond those.
             far = _find(archive, member, rb"[A-Z]{2,7}\d+|[A-Z]\d{7,12}")
             columns = max([26, *map(_column_number, {place.rstrip(b"0123456789") for place in far})])
             if columns * _rows(far, _MOST_ROWS) > limits.SHEET_CELLS:
@@ -64,7 +65,10 @@ def _check_archive(path: Path) -> None:
 
 
 def _find(archive: zipfile.ZipFile, member: zipfile.ZipInfo, pattern: bytes) -> set[bytes]:
-    """Of the filled cells whose place matches, one for each column and the lowest of each block."""
+    """References such as ``AB12`` of the filled cells that match ``pattern``.
+
+    To save memory, it keeps one for each column, and that of the last row in each block that is read.
+    """
     found, tail = set(), b""
     with archive.open(member) as file:
         while block := file.read(2**22):
@@ -78,16 +82,18 @@ def _find(archive: zipfile.ZipFile, member: zipfile.ZipInfo, pattern: bytes) -> 
 
 
 def _rows(places: set[bytes], least: int) -> int:
+    """The largest row number among cell references, or ``least``."""
     return max([least, *(int(place.lstrip(_LETTERS)) for place in places)])
 
 
 def _column_number(letters: bytes) -> int:
-    return sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))
+    """1 for A, 27 for AA."""
+    return sum((_LETTERS.index(letter) + 1) * 26**place for place, letter in enumerate(reversed(letters)))
 
 
 def _choose_sheet(book: CalamineWorkbook, options: Options) -> tuple[Any, Layout]:
     names = list(book.sheet_names)
-    listing = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
+    listing = listed(names)
     if options.sheet is not None:
         chosen = [name for name in names if name.casefold().strip() == str(options.sheet).casefold().strip()]
         if not chosen and isinstance(options.sheet, int) and 0 <= options.sheet < len(names):
@@ -110,9 +116,10 @@ def _choose_sheet(book: CalamineWorkbook, options: Options) -> tuple[Any, Layout
     if len(found) > 1:
         listing = ", ".join(sheet.name for sheet, _ in found[:12])
         raise InputError(f"several sheets could hold the tracks ({listing}); choose one with data.sheet.")
+    sheet, layout = found[0]
     if len(names) > 1 and options.sheet is None:
-        found[0][1].notes.append(f"Of the sheets {listing}, only {found[0][0].name} is read (data.sheet chooses).")
-    return found[0]
+        layout.notes.append(f"Of the sheets {listing}, only {sheet.name} is read (data.sheet chooses).")
+    return sheet, layout
 
 
 def _has_position(layout: Layout, options: Options) -> bool:

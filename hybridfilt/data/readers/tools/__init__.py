@@ -8,7 +8,7 @@ TOOLS = (*microscopy.TOOLS, *benchmarks.TOOLS, *animals.TOOLS, *motion_capture.T
 
 
 def recognise(header: Header) -> Tool:
-    """The first tool that writes such a header, or an entry that says nothing."""
+    """The first tool that writes such a header, or an empty entry."""
     keys = {name.key for name in header.parsed}
     for tool in TOOLS:
         if tool.name == header.tool or any(keys.issuperset(signature.split()) for signature in tool.signatures):

@@ -21,11 +21,7 @@ def _deeplabcut_layout(rows: list[Row]) -> Layout | None:
         names.append(f"{marker}_{what}" if what else "")
         if what:
             groups.setdefault(marker, {})[what.lower()] = index
-    markers = {
-        marker: Marker([group[axis] for axis in "xyz" if axis in group], group.get("likelihood"))
-        for marker, group in groups.items()
-        if "x" in group
-    }
+    markers = {marker: Marker.of(group) for marker, group in groups.items() if "x" in group}
     start = labelled["coords"] + 1
     if start < len(rows) and rows[start] and rows[start][0] and not cells.is_value(rows[start][0]):
         names[0] = "image"  # a table of labels made by hand names its pictures

@@ -10,19 +10,22 @@ from hybridfilt.data.readers.common.units import FRAME, PIXEL
 from hybridfilt.data.readers.tools.entry import Tool
 
 _METRES = ("m",) * 3
+_LONGEST_SECONDS = 1e10  # a larger stamp since 1970 is in a finer unit than seconds
 
 
 def _kitti(table: Table, values: Floats) -> Roles | None:
-    """The rows of a pose matrix, perhaps after a time."""
+    """A 3 × 4 or 4 × 4 pose matrix, row by row, perhaps after a time. Its rotation must be orthogonal."""
     rows, width = values.shape
     if width not in (12, 13, 16):
         return None
-    start = width % 4
+    time = [0] if width == 13 else []
+    start = len(time)
     rotation = values[:, start : start + 12].reshape(rows, 3, 4)[:, :, :3]
-    if not np.median(np.abs(rotation @ rotation.transpose(0, 2, 1) - np.eye(3)).max(axis=(1, 2))) < 0.02:
+    errors = np.abs(rotation @ rotation.transpose(0, 2, 1) - np.eye(3)).max(axis=(1, 2))
+    if not np.median(errors) < 0.02:
         return None
     table.notes.append("The position is each pose matrix's translation. KITTI itself is at 10 Hz: data.dt=0.1.")
-    return Roles(time=[0][:start], position=[start + 3, start + 7, start + 11], position_units=_METRES)
+    return Roles(time=time, position=[start + 3, start + 7, start + 11], position_units=_METRES)
 
 
 def _tum(table: Table, values: Floats) -> Roles | None:
@@ -31,7 +34,7 @@ def _tum(table: Table, values: Floats) -> Roles | None:
     if not ((width >= 8 and np.median(np.abs(norms - 1)) < 0.02) or (width == 8 and not norms.any())):
         return None
     table.notes.append("There is no header; the columns are assumed to be time, x, y, z and a quaternion.")
-    in_seconds = values[0, 0] < 1e10 and (values[:, 0] % 1).any()
+    in_seconds = values[0, 0] < _LONGEST_SECONDS and (values[:, 0] % 1).any()
     return Roles(time=[0], position=[1, 2, 3], position_units=_METRES, time_unit="s" if in_seconds else "")
 
 
@@ -41,9 +44,9 @@ def _euroc(table: Table, values: Floats) -> Roles | None:
 
 
 def _tum_seconds(table: Table, roles: Roles) -> None:
-    """Whole numbers above 1e10 are stamps in a finer unit."""
+    """The time is in seconds, unless it is whole numbers too large for that."""
     stamps = [cell for index in roles.time for cell in cells.sample(table.columns[index])]
-    if not any(cell.removesuffix(".0").isdecimal() and float(cell) > 1e10 for cell in stamps):
+    if not any(cell.removesuffix(".0").isdecimal() and float(cell) > _LONGEST_SECONDS for cell in stamps):
         roles.time_unit = "s"
 
 
@@ -61,19 +64,22 @@ def _mot(table: Table, values: Floats) -> Roles | None:
 def are_boxes(values: Floats) -> bool:
     """Whether rows of numbers are whole frames and ids, boxes with a size, and perhaps a confidence or a flag."""
     width = values.shape[1]
-    if not 6 <= width <= 10 or (values[:, :2] % 1).any() or values[:, 0].min() < 0 or values[:, 1].min() < -1:
+    if not 6 <= width <= 10:
         return False
-    tracked = values[values[:, 1] >= 0]
-    if len(tracked) > 3 and len(np.unique(tracked[:, 1])) == len(tracked):
+    frames, ids, tops, sizes = values[:, 0], values[:, 1], values[:, 3], values[:, 4:6]
+    if (values[:, :2] % 1).any() or frames.min() < 0 or ids.min() < -1:
         return False
-    order = track_and_time(tracked)
-    if order == (0, 1) or (len(values) > 6 and not values[:, 3].any()) or (values[:, 4:6] > 0).mean() <= 0.98:
+    tracked = values[ids >= 0]
+    if len(tracked) > 3 and len(np.unique(tracked[:, 1])) == len(tracked):  # no id repeats
+        return False
+    track_comes_first = track_and_time(tracked) == (0, 1)
+    if track_comes_first or (len(values) > 6 and not tops.any()) or (sizes > 0).mean() <= 0.98:
         return False
     if width > 6:
         # Ground truth and results have further columns, which end in -1 or a visibility.
         return bool(np.median(values[:, 6]) <= 100 and (values[:, 6].max() <= 1 or values[:, -1].max() <= 1))
     # Six columns might be anything. A box is some pixels wide, and moves by less than its size in a frame.
-    size = float(np.median(values[:, 4:6], axis=0).min())
+    size = float(np.median(sizes, axis=0).min())
     motion = Motion.of(tracked[:, 1].astype(np.int64), tracked[:, 0], tracked[:, 2:4])
     return not motion.clashes and size >= 5 and motion.mean_step < size / 2
 

@@ -1,4 +1,4 @@
-"""The form of a tool's entry."""
+"""What can be said about one tool: a tracker, a logger or a data set."""
 
 import re
 from collections.abc import Callable
@@ -11,7 +11,7 @@ from hybridfilt.data.readers.common.table import Floats, Header, Layout, Row, Ta
 
 @dataclass(frozen=True)
 class Tool:
-    """What one tool's tables do not say about themselves. Columns go by their keys, as `vocabulary.parse` makes them.
+    """How to recognise one tool's tables, and what they leave unsaid. A column's *key* is its `Name.key`.
 
     Attributes:
         name: The format's name in the account of the reading.
@@ -19,7 +19,7 @@ class Tool:
         track, time: Patterns for the keys of the columns to prefer.
         position: Likewise, one pattern for each axis.
         time_reason: Why that time is preferred.
-        no_position: If the ``position`` columns are absent, no other is taken, and this is the complaint.
+        no_position: The error if the ``position`` columns are absent. If it is empty, other columns are tried.
         movie: The keys of columns within which the tracks are numbered afresh.
         position_unit, time_unit: The units of columns that state none.
         date_order: The order of dates such as 240314.
@@ -52,7 +52,7 @@ class Tool:
     adjust: Callable[[Table, Roles], None] | None = None
 
 
-def matching(header: Header, patterns: tuple[str, ...]) -> list[int]:
+def columns_matching(header: Header, patterns: tuple[str, ...]) -> list[int]:
     """For each pattern, the first column whose key matches it, if any does."""
     found = (next((i for i, name in enumerate(header.parsed) if re.fullmatch(p, name.key)), None) for p in patterns)
     return [index for index in found if index is not None]

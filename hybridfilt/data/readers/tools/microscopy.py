@@ -10,7 +10,7 @@ from hybridfilt.data.readers.common import cells
 from hybridfilt.data.readers.common.options import Options
 from hybridfilt.data.readers.common.roles import Roles
 from hybridfilt.data.readers.common.table import Table
-from hybridfilt.data.readers.common.units import FRAME, PIXEL, canonical
+from hybridfilt.data.readers.common.units import FRAME, PIXEL
 from hybridfilt.data.readers.tools.entry import Tool
 
 _ICY_TITLE = r"(?i)^track.?#$"
@@ -22,10 +22,8 @@ def _imaris_frames(table: Table, options: Options) -> None:
         whole = all(value.removesuffix(".0").isdecimal() for value in cells.sample(table.columns[index]))
         if whole and not table.header.parsed[index].unit:
             table.set_unit(index, FRAME)
-    for index in table.header.having(("unit",))[:1]:
-        units = {canonical(str(unit)) for unit in table.columns[index].drop_null().unique().to_pylist()}
-        if len(units) > 1:
-            raise InputError(f"its rows have different units ({', '.join(sorted(units)[:4])}); export them in one.")
+    if len(units := table.stated_units()) > 1:
+        raise InputError(f"its rows have different units ({', '.join(sorted(units)[:4])}); export them in one.")
 
 
 def _icy_blocks(table: Table, options: Options) -> None:

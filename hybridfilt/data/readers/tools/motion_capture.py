@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import pyarrow as pa
 
@@ -21,7 +21,7 @@ _WITH_POSITIONS = ("Trajectories", "Objects", "Segments")
 def _spread(row: Row, width: int) -> Row:
     """A name that stands over the first column of a group, repeated over the others."""
     names: Row = []
-    for cell in (*row, *[""] * width)[:width]:
+    for cell in row[:width] + [""] * (width - len(row)):
         names.append(cell or (names[-1] if names else ""))
     return names
 
@@ -41,20 +41,24 @@ def _wide_header(tool: str, last_row: Row, labels: Row, starts: dict[int, str], 
 
 
 def _starts(row: Row, *spellings: str) -> list[int]:
+    """The columns at which three cells in a row read as one of ``spellings``, such as ``x y z``."""
     return [index for index in range(len(row)) if " ".join(row[index : index + 3]).lower() in spellings]
 
 
 def _optitrack_layout(rows: list[Row]) -> Layout | None:
     """Below a row of settings come the rows type, name, id, (parent,) quantity and axis."""
     filled = [(index, row) for index, row in enumerate(rows[:50]) if any(row)]
-    first = next(
-        (place for place, (_, row) in enumerate(filled) if row[0].lower().split() == ["format", "version"]), None
-    )
-    last = next((place for place, (_, row) in enumerate(filled) if row[0].lower() == "frame"), None)
-    types = next((place for place, (_, row) in enumerate(filled) if not _TYPES.isdisjoint(row)), None)
+
+    def find(condition: Callable[[Row], bool]) -> int | None:
+        return next((place for place, (_, row) in enumerate(filled) if condition(row)), None)
+
+    first = find(lambda row: row[0].lower().split() == ["format", "version"])
+    last = find(lambda row: row[0].lower() == "frame")
+    types = find(lambda row: not _TYPES.isdisjoint(row))
     if first is None or last is None or types is None or last < types + 3:
         return None
-    settings, (line, axes) = [cell.lower() for cell in filled[first][1]] + [""], filled[last]
+    settings = [cell.lower() for cell in filled[first][1]] + [""]  # names and values take turns
+    line, axes = filled[last]
     unit = settings[settings.index("length units") + 1] if "length units" in settings else "m"
     kinds, names, quantities = (_spread(filled[place][1], len(axes)) for place in (types, types + 1, last - 1))
     starts = [index for index in _starts(axes, "x y z") if quantities[index].lower() == "position"]
@@ -84,7 +88,7 @@ def _vicon_layout(rows: list[Row]) -> Layout | None:
     if not markers:
         return None
     header = _wide_header(_VICON, axes, names, markers, below[starts[0]] if has_units else "")
-    return Layout(header, line + 1 + has_units, [])
+    return Layout(header, line + 2 if has_units else line + 1, [])
 
 
 def _vicon_time(table: Table, options: Options) -> None:
@@ -102,9 +106,8 @@ def _trc_layout(rows: list[Row]) -> Layout | None:
         return None
     axes = [*rows[3][:2], *(cell[:1] for cell in rows[4][2:] if cell)]
     markers = dict(zip(_starts(axes, "x y z"), filter(None, rows[3][2:]), strict=False))
-    header = _wide_header(
-        _TRC, axes, [""] * len(axes), markers, dict(zip(rows[1], rows[2], strict=False)).get("Units", "")
-    )
+    settings = dict(zip(rows[1], rows[2], strict=False))
+    header = _wide_header(_TRC, axes, [""] * len(axes), markers, settings.get("Units", ""))
     return Layout(header, 5, []) if markers else None
 
 
@@ -120,7 +123,8 @@ def choose_section(lines: Iterable[str], wanted: str | None) -> tuple[str, range
     for count, line in enumerate(lines, 1):
         if title := _SECTION.fullmatch(line):
             starts[count - 1] = title[1]
-    spans = {title: range(start, end) for (start, title), end in zip(starts.items(), [*starts, count][1:], strict=True)}
+    ends = [*starts, count][1:]
+    spans = {title: range(start, end) for (start, title), end in zip(starts.items(), ends, strict=True)}
     if len(spans) < len(starts):
         raise InputError("it holds several exports one after another; give each its own file.")
     chosen = [title for title in _WITH_POSITIONS if title in spans]

@@ -16,8 +16,7 @@ def _has_whole_degrees(table: Table, roles: Roles) -> bool:
     """Whether latitude and longitude are whole numbers too large for degrees."""
     if not roles.geographic:
         return False
-    values = np.concatenate([cells.rough_numbers(table.columns[index]) for index in roles.position[:2]])
-    values = values[~np.isnan(values)]
+    values = np.concatenate([cells.only_numbers(table.columns[index]) for index in roles.position[:2]])
     return bool(len(values) and np.abs(values).max() > 1e3 and not (values % 1).any())
 
 
@@ -28,9 +27,8 @@ def _mavlink_units(table: Table, roles: Roles) -> None:
 
 def _px4_units(table: Table, roles: Roles) -> None:
     _mavlink_units(table, roles)
-    if not roles.geographic and [table.header.parsed[i].key.removeprefix("position") for i in roles.position] == [
-        *"xyz"
-    ]:
+    axes = [table.header.parsed[index].key.removeprefix("position") for index in roles.position]
+    if not roles.geographic and axes == ["x", "y", "z"]:
         roles.position_units = ("m",) * 3
         table.notes.append("In PX4's local frame x points north, y east and z down.")
 

@@ -9,15 +9,17 @@ from hybridfilt.data.readers.values.time_of_day import DAY
 _WORDS = {"dmy": "day, month, year", "mdy": "month, day, year", "ymd": "year, month, day"}
 _KEYS = {"dmy": "data.day_first=true", "mdy": "data.day_first=false", "ymd": "data.year_first=true"}
 Fields = tuple[Integers, Integers, Integers]
+FIRST_YEAR, LAST_YEAR = 1678, 2261  # the range of nanoseconds since 1970 in 64 bits
 
 
 def days_since_1970(fields: Fields, order: str) -> tuple[Integers, Mask]:
     """The days for three numbers in this ``order``, such as ``dmy``, and the rows that are then no valid date."""
     year, month, day = (fields[order.index(letter)] for letter in "ymd")
-    year = np.where(year < 100, year + np.where(year < 70, 2000, 1900), year)
+    year = np.where(year < 100, year + np.where(year < 70, 2000, 1900), year)  # two digits mean 1970 to 2069
     months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
     days = months.astype("datetime64[D]") + (day - 1)
-    wrong = (month < 1) | (month > 12) | (days.astype("datetime64[M]") != months) | (year < 1678) | (year > 2261)
+    overflows = days.astype("datetime64[M]") != months
+    wrong = (month < 1) | (month > 12) | overflows | (year < FIRST_YEAR) | (year > LAST_YEAR)
     return days.astype(np.int64), wrong
 
 
@@ -46,7 +48,7 @@ def find_order(table: Table, index: int, fields: Fields, within: Integers, order
         return min(orders, key=lambda order: read[order][1].sum())
     likely = _without_leaps(valid, within)
     order = likely[0]
-    # Dates with the year last are the rule, so those with the year first must fit the rows better to be a rival.
+    # The year usually comes last. So with "ymd" on either side, an order is a rival only if its dates span less time.
     rivals = [
         other
         for other in likely[1:]
@@ -69,9 +71,11 @@ def _without_leaps(valid: dict[str, Integers], within: Integers) -> list[str]:
     """Leave out the orders in which the dates leap by months or years, though in another they follow on."""
     spans = {order: int(np.ptp(days)) for order, days in valid.items()}
     best = min(spans, key=spans.__getitem__)
-    # A row on the first of each month is as likely as one on each day. Several rows a day show a faster record.
+    # One row on the first of each month is as plausible as one on each day. Several rows a day rule the former out.
     steps = np.diff(np.unique(valid[best] * DAY + within))
     is_fast = len(steps) > 1 and np.median(steps) < DAY / 2 and steps.max() < DAY
-    return [
-        order for order, span in spans.items() if span <= 10 * spans[best] or not (is_fast or "ymd" in (order, best))
-    ]
+
+    def leaps(order: str) -> bool:
+        return spans[order] > 10 * spans[best] and bool(is_fast or "ymd" in (order, best))
+
+    return [order for order in spans if not leaps(order)]

@@ -19,11 +19,10 @@ def take_units_from_cells(table: Table, index: int, numbers: Numbers) -> None:
     if not cells.is_text(column):
         return
     stated = table.header.parsed[index].unit
-    sample = (
-        pc.extract_regex(pa.array(cells.sample(column), pa.string()), _QUANTITY).drop_null().field("unit").to_pylist()
-    )
-    known = [unit for unit in sample if _is_unit(unit)]
-    if not known or (not stated and 2 * len(known) <= len(cells.sample(column))):
+    sample = cells.sample(column)
+    units = pc.extract_regex(pa.array(sample, pa.string()), _QUANTITY).drop_null().field("unit").to_pylist()
+    known = [unit for unit in units if _is_unit(unit)]
+    if not known or (not stated and len(known) <= len(sample) / 2):
         return
     found = pc.extract_regex(column, _QUANTITY)
     number, unit = found.flatten()

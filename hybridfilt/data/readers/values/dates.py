@@ -51,21 +51,25 @@ def read_dates(
 
 
 def punctuated(column: Column, days: bool) -> Column:
-    """20240131120000, and 20240131 if ``days``, are dates though they look like numbers. Others stay as they are."""
-    pattern = r"^((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)"
-    if cells.is_text(column) or pa.types.is_integer(column.type):
-        for ending, form in ((r"([0-2]\d)([0-5]\d)([0-5]\d(?:\.\d+)?)$", r"T\4:\5:\6"), ("$", ""))[: 1 + days]:
-            if all(cells.matching(part.cast(pa.string()), pattern + ending).all() for part in (column[:1], column)):
-                return pc.replace_substring_regex(column.cast(pa.string()), pattern + ending, r"\1-\2-\3" + form)
+    """Punctuate dates such as 20240131120000, and 20240131 if ``days``. Other columns stay as they are."""
+    if not cells.is_text(column) and not pa.types.is_integer(column.type):
+        return column
+    date = r"^((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)"
+    forms = {date + r"([0-2]\d)([0-5]\d)([0-5]\d(?:\.\d+)?)$": r"\1-\2-\3T\4:\5:\6"}
+    if days:
+        forms[date + "$"] = r"\1-\2-\3"
+    for pattern, form in forms.items():
+        # The first cell is tried alone, which is quicker.
+        if all(cells.matching(part.cast(pa.string()), pattern).all() for part in (column[:1], column)):
+            return pc.replace_substring_regex(column.cast(pa.string()), pattern, form)
     return column
 
 
 def iso(stamps: Integers, offsets: Integers | None) -> Column:
     """ISO 8601 text with as many digits as the stamps need, in the zones of ``offsets`` or in none."""
     local = stamps if offsets is None else stamps + offsets
-    unit, size = next(
-        pair for pair in (("s", 10**9), ("ms", 10**6), ("us", 10**3), ("ns", 1)) if not (local % pair[1]).any()
-    )
+    sizes = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
+    unit, size = next((unit, size) for unit, size in sizes.items() if not (local % size).any())
     text = pc.replace_substring(pa.array(local // size).cast(pa.timestamp(unit)).cast(pa.string()), " ", "T")
     return text if offsets is None else pc.binary_join_element_wise(text, zones.as_text(offsets), "")
 
@@ -87,14 +91,20 @@ def _local_times(table: Table, roles: Roles, parts: Column, options: Options) ->
     """Nanoseconds since 1970 on the dates' own clock."""
     first, second, third = (whole(_month_numbers(parts.field(name))) for name in "abc")
     within, wrong_time = since_midnight(parts)
-    named = [cells.matching(parts.field(name), "^[a-z]").any() for name in "ab"]
+    month_first, month_second = (cells.matching(parts.field(name), "^[a-z]").any() for name in "ab")  # by its name
     if (first > 31).all():
         order = "ymd"
-        table.keys |= {"year_first": True} if options.year_first else {}
+        if options.year_first:
+            table.keys["year_first"] = True
     else:
         packed = parts.field("mark")[0].as_py() == PACKED and options.day_first is not False
-        orders = ["mdy"] if named[0] else ["dmy"] if named[1] or packed else ["dmy", "mdy"]
-        if not named[0] and cells.matching(parts.field("c"), r"^\d\d?$").all():
+        if month_first:
+            orders = ["mdy"]
+        elif month_second or packed:
+            orders = ["dmy"]
+        else:
+            orders = ["dmy", "mdy"]
+        if not month_first and cells.matching(parts.field("c"), r"^\d\d?$").all():  # the last number may be the day
             orders.insert(0 if roles.date_order == "ymd" else len(orders), "ymd")
         order = find_order(table, roles.time[0], (first, second, third), within, orders, options)
     days, wrong = days_since_1970((first, second, third), order)
@@ -121,6 +131,7 @@ def _offsets(
 
 
 def _month_numbers(column: Column) -> Column:
+    """Replace the names of months by their numbers, and any other word by 0."""
     if not (named := cells.matching(column, "^[a-z]")).any():
         return column
     numbers = pc.index_in(pc.utf8_slice_codeunits(column, 0, 3), pa.array(("", *_MONTHS))).fill_null(0)

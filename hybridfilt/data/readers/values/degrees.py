@@ -44,9 +44,9 @@ def read_degrees(table: Table, roles: Roles, numbers: Numbers, options: Options)
 
     _blank(table, values, (np.abs(values) == _LARGEST_INTEGER).any(axis=1), "the largest integer")
     stated = table.header.parsed[roles.position[0]].unit or roles.position_units[0]
-    unit = options.angle_unit or (
-        stated if stated in DEGREES and stated != "deg" else _find_unit(table, roles, values, lettered)
-    )
+    unit = options.angle_unit
+    if not unit:
+        unit = stated if stated in DEGREES and stated != "deg" else _find_unit(table, roles, values, lettered)
     table.keys["angle_unit"] = unit
     if unit == DEGREES_AND_MINUTES:
         degrees, minutes = np.divmod(np.abs(values), 100)
@@ -76,7 +76,7 @@ def _towards_south_or_west(table: Table, index: int, values: Floats) -> Floats:
 
 def _hint_at_radians(table: Table, degrees: Floats) -> None:
     """As degrees, every pair of angles in radians lies in the sea off West Africa."""
-    if table.written and (np.nanmax(np.abs(degrees), axis=0) <= (np.pi / 2, np.pi)).all():
+    if table.editable and (np.nanmax(np.abs(degrees), axis=0) <= (np.pi / 2, np.pi)).all():
         table.notes.append("The fixes lie in the Gulf of Guinea; if they are radians, give data.angle_unit=rad.")
 
 
@@ -104,8 +104,8 @@ def _hemisphere_columns(table: Table, roles: Roles) -> dict[int, int]:
     """For each axis that has one, the column that holds only N and S, or only E and W."""
     found = {}
     for axis, own in enumerate(roles.position[:2]):
-        words = sum((_WORDS[letter] for letter in _LETTERS[axis]), ())
-        for index in sorted(table.columns, key=lambda other: abs(other - own - 0.6)):
+        words = tuple(word for letter in _LETTERS[axis] for word in _WORDS[letter])
+        for index in sorted(table.columns, key=lambda other: (abs(other - own - 0.5), other < own)):  # nearest first
             column, name = table.columns[index], table.header.parsed[index]
             named = name.key in HEMISPHERES or name.key.startswith(("hemi", _AXES[axis][:3], "gps" + _AXES[axis][:3]))
             follows = index == own + 1 and {"heading", "course", "wind", "bearing"}.isdisjoint(name.words)
@@ -124,12 +124,12 @@ def _find_unit(table: Table, roles: Roles, values: Floats, lettered: bool) -> st
     if not len(fixes) or ((fixes[:, 0] <= 90) & (fixes[:, 1] <= 360)).mean() >= 0.5:
         return "deg"
     latitude, longitude = fixes.max(axis=0)
-    if lettered and latitude <= 9000 and longitude <= 18_000 and (fixes % 100 < 60).all():
+    if lettered and latitude <= 9000 and longitude <= 18_000 and (fixes % 100 < 60).all():  # 90° and 180° as ddmm
         return DEGREES_AND_MINUTES
     # Too large for millionths of a degree, and not too large for ten-millionths.
     if not (fixes % 1).any() and (latitude > 9e7 or longitude > 1.8e8) and latitude <= 9e8 and longitude <= 1.8e9:
         return "degE7"
-    swapped = table.header.as_value([*roles.position[1::-1], *roles.position[2:]])
+    swapped = table.header.as_value(roles.swapped_position)
     if latitude <= 180 and longitude <= 90:
         named = table.header.parsed[roles.position[0]].axis == "latitude"
         cure = "exchange the two columns' names" if named else f"give data.columns.position={swapped}"
@@ -139,25 +139,28 @@ def _find_unit(table: Table, roles: Roles, values: Floats, lettered: bool) -> st
         if is_utm(fixes[:, ::-1]) or (latitude > 18_000 and (fixes % 1).any()):
             cure += f", or for metres on a map give data.geographic=false data.columns.position={swapped}"
     axis = 0 if latitude > 90 else 1
-    wild = np.abs(values[:, axis]) > (90, 360)[axis]
-    raise table.fault(roles.position[axis], wild, f"which is not a {_AXES[axis]} in degrees; {cure}")
+    out_of_range = np.abs(values[:, axis]) > (90, 360)[axis]
+    raise table.fault(roles.position[axis], out_of_range, f"which is not a {_AXES[axis]} in degrees; {cure}")
 
 
 def _blank_without_fix(table: Table, roles: Roles, values: Floats) -> None:
-    wild = np.abs(values) > (90, 360)
+    """Blank the rows that stand for "no fix", and refuse any other that is out of range."""
+    out_of_range = np.abs(values) > (90, 360)
     # 181 is a longitude only in a file that counts them up to 360.
-    wild[:, 1] |= (values[:, 1] == 181) & ~((values[:, 1] > 180) & (values[:, 1] != 181) & ~wild[:, 1]).any()
-    coded = (wild & np.isin(np.floor(np.abs(values)), _NOT_AVAILABLE) & (np.abs(values) % 1 * 100 // 1 % 99 == 0)).any(
-        axis=1
-    )
+    counts_to_360 = ((values[:, 1] > 180) & (values[:, 1] != 181) & ~out_of_range[:, 1]).any()
+    if not counts_to_360:
+        out_of_range[:, 1] |= values[:, 1] == 181
+    whole, hundredths = np.floor(np.abs(values)), np.floor(np.abs(values) % 1 * 100)
+    is_code = np.isin(whole, _NOT_AVAILABLE) & np.isin(hundredths, (0, 99))  # as 999 or 999.99
+    coded = (out_of_range & is_code).any(axis=1)
     coded |= (np.abs(values) == (90, 180)).all(axis=1)
     _blank(table, values, coded, 'a code for "not available"')
     for axis in range(2):
-        if (wrong := wild[:, axis] & ~coded).any():
+        if (wrong := out_of_range[:, axis] & ~coded).any():
             complaint = f"which is not a {_AXES[axis]} in degrees; correct the cell or leave it blank"
             raise table.fault(roles.position[axis], wrong, complaint)
     zero = (values == 0).all(axis=1)
-    if zero.any() and not (np.abs(values[~zero]) < 0.1).all(axis=1).any():
+    if zero.any() and not (np.abs(values[~zero]) < 0.1).all(axis=1).any():  # unless the track passes nearby
         _blank(table, values, zero, "exactly 0")
     values[np.isnan(values).any(axis=1)] = np.nan
     if np.isnan(values).all():

@@ -1,4 +1,4 @@
-"""A table's cells as numbers, before they are checked."""
+"""A table's cells as numbers: a draft, which the checks then accept, mend or replace."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -54,7 +54,7 @@ class Draft:
         return self.times.elapsed()
 
     @cached_property
-    def place(self) -> Floats:
+    def points(self) -> Floats:
         """The positions as points between which distances can be taken. A height that has gaps is left out."""
         if self.roles.geographic:
             return on_globe(self.position)
@@ -63,21 +63,26 @@ class Draft:
     @cached_property
     def motion(self) -> Motion:
         """The motion of all rows."""
-        return Motion.of(self.track, self.elapsed, self.place, self.order)
+        return Motion.of(self.track, self.elapsed, self.points, self.order)
 
     def motion_of(self, rows: Integers) -> Motion:
         """The motion of some rows, given in file order."""
-        return Motion.of(self.track, self.elapsed, self.place, rows[np.lexsort((self.elapsed[rows], self.track[rows]))])
+        order = rows[np.lexsort((self.elapsed[rows], self.track[rows]))]
+        return Motion.of(self.track, self.elapsed, self.points, order)
+
+    def head_motion(self, rows: int = cells.SAMPLE_ROWS) -> Motion:
+        """The motion of the file's first rows."""
+        return self.motion_of(np.arange(min(len(self.track), rows)))
 
     def retrack(self, names: list[str], track: Integers) -> None:
         """Put the rows into other tracks. Names without rows are left out."""
         present = np.bincount(track, minlength=len(names)) > 0
         kept = [name for name, has_rows in zip(names, present.tolist(), strict=True) if has_rows]
         self.names, self.track = labels.in_natural_order(kept, (np.cumsum(present) - 1)[track])
-        self._forget()
+        self._clear_caches()
 
     def drop(self, mask: Mask, reason: str) -> None:
-        """Leave rows out, on the record."""
+        """Remove the rows under ``mask``, and list them in the table's ``dropped``."""
         if mask.any():
             self.table.drop(mask, reason)
             require_rows(self.table)
@@ -87,10 +92,10 @@ class Draft:
     def blank(self, rows: Integers, axes: slice) -> None:
         """Make coordinates missing."""
         self.position[rows, axes] = np.nan
-        self._forget()
+        self._clear_caches()
 
-    def _forget(self) -> None:
-        for name in ("order", "elapsed", "place", "motion"):
+    def _clear_caches(self) -> None:
+        for name in ("order", "elapsed", "points", "motion"):
             self.__dict__.pop(name, None)
 
 
@@ -111,9 +116,10 @@ def convert(table: Table, roles: Roles, options: Options) -> Draft:
         table.notes.append("There is no time column, so the rows are equal steps in file order.")
         if BLANK in table.dropped:
             table.notes.append("Blank rows do not count as steps; write NaN where a measurement is missing.")
-    position, unit = (
-        read_position(table, roles, numbers, options) if roles.is_position else read_measurement(table, roles, numbers)
-    )
+    if roles.is_position:
+        position, unit = read_position(table, roles, numbers, options)
+    else:
+        position, unit = read_measurement(table, roles, numbers)
     return Draft(table, roles, numbers, names, track, times, position, unit)
 
 
@@ -127,10 +133,11 @@ def require_rows(table: Table) -> None:
 
 
 def _drop_unplaced(table: Table, roles: Roles) -> None:
+    """Drop the rows that have no time or no track."""
     for index in roles.time:
         table.drop(cells.absent(table.columns[index]), "no time")
     if roles.track and len(table):
         # In a table that was wide, the last of the track's columns is the marker.
-        index = roles.track[-2 if "markers" in table.keys and len(roles.track) > 1 else -1]
+        index = roles.track[-2 if table.was_wide and len(roles.track) > 1 else -1]
         labels.fill_down(table, index)
         table.drop(cells.absent(table.columns[index]), "in no track")

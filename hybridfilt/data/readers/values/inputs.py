@@ -3,6 +3,7 @@
 import numpy as np
 
 from hybridfilt.core.errors import InputError
+from hybridfilt.data.readers.common import cells
 from hybridfilt.data.readers.common.numeric import Numbers
 from hybridfilt.data.readers.common.roles import Roles
 from hybridfilt.data.readers.common.table import Floats, Integers, Table
@@ -23,9 +24,7 @@ def read_inputs(table: Table, roles: Roles, numbers: Numbers, track: Integers, o
                 f"{table.place} {table.rows[order[(blank & first).argmax()]]} starts a track without a value in "
                 f"{table.header.names[index]}; fill it in, or change data.columns.{role}."
             )
-        control[order, column] = control[
-            order[np.maximum.accumulate(np.where(blank, 0, np.arange(len(order))))], column
-        ]
+        control[order, column] = control[order[cells.last_filled(blank)], column]
         name = table.header.names[index]
         table.notes.append(f"Blank cells in {name} hold the value before them: {blank.sum():,}.")
     return control

@@ -28,16 +28,12 @@ def read_position(table: Table, roles: Roles, numbers: Numbers, options: Options
         if roles.size:
             position += np.column_stack([numbers.floats(index) for index in roles.size]) / 2
             table.notes.append("The position is the centre of each box.")
-        if (
-            options.geographic is None
-            and not roles.station
-            and (zoned := degrees_from_zones(table, roles, position)) is not None
-        ):
+        may_be_utm = options.geographic is None and not roles.station
+        if may_be_utm and (zoned := degrees_from_zones(table, roles, position)) is not None:
             position[:, :2], roles.geographic = zoned, True
-    if len(units) == 3 and (roles.geographic or next(filter(None, units[:2]), "") in METRES):
-        units[2] = table.keys["height_unit"] = options.height_unit or _height_unit(
-            table, roles, position, units, angle_unit
-        )
+    if len(units) == 3 and (roles.geographic or (units[0] or units[1]) in METRES):
+        height_unit = options.height_unit or _height_unit(table, roles, position, units, angle_unit)
+        units[2] = table.keys["height_unit"] = height_unit
 
     unit = "m" if roles.geographic else next(filter(None, units), "")
     for axis in range(2 if roles.geographic else 0, len(units)):

@@ -13,6 +13,7 @@ from hybridfilt.data.readers.common.roles import Roles
 from hybridfilt.data.readers.common.table import Column, Integers, Table
 from hybridfilt.data.readers.common.units import PACKED_CLOCKS, SECONDS
 from hybridfilt.data.readers.values import dates
+from hybridfilt.data.readers.values.calendar import FIRST_YEAR, LAST_YEAR
 from hybridfilt.data.readers.values.time_of_day import DAY, past_midnight, read_clock, unpacked
 
 _YEAR_TO_SECOND = ("year", "month", "day", "h", "min", "s")
@@ -34,13 +35,15 @@ def read_split(
         stamps = past_midnight(table, stamps, track) if is_time_of_day else stamps
         return stamps, _as_seconds(stamps)
     if clock is None and "instant" not in parts:
-        if (wild := (counted < 0) | (counted > DAY)).any():
+        if (out_of_range := (counted < 0) | (counted > DAY)).any():
             complaint = "which is no time of day; check data.columns.time and data.time_unit"
-            raise table.fault(next(iter(counts.values())), wild, complaint)
+            raise table.fault(next(iter(counts.values())), out_of_range, complaint)
         day = pc.binary_join_element_wise(day, _as_clock(counted), " ")
     elif counts:  # a fraction of a second, after whole seconds
-        if (wild := (counted < 0) | (counted >= 10**9)).any():
-            raise table.fault(next(iter(counts.values())), wild, "which is a second or more; check data.columns.time")
+        if (out_of_range := (counted < 0) | (counted >= 10**9)).any():
+            raise table.fault(
+                next(iter(counts.values())), out_of_range, "which is a second or more; check data.columns.time"
+            )
         fraction = pc.utf8_lpad(pa.array(counted).cast(pa.string()), 9, "0")
         text = day if clock is None else pc.binary_join_element_wise(day, clock, " ")
         pieces = pc.extract_regex(text, r"^(?P<before>.*?\d:\d\d:\d\d)(?:\.0*)?(?P<after>(?:[^.\d].*)?)$")
@@ -63,9 +66,10 @@ def _name_parts(table: Table, roles: Roles, options: Options) -> dict[str, int]:
     kinds = [kind_of_time(table, index) for index in roles.time]
     named = [header.parsed[index].time_part[1] for index in roles.time]
     if len(kinds) >= 3 and set(kinds) == {"number"} and not any(named):
-        return (
-            dict(zip((*_YEAR_TO_SECOND, "ms"), roles.time, strict=False)) if len(kinds) <= 7 else _unclear(table, roles)
-        )
+        in_order = (*_YEAR_TO_SECOND, "ms")
+        if len(kinds) > len(in_order):
+            raise _unclear(table, roles)
+        return dict(zip(in_order, roles.time, strict=False))
     is_bare_pair = not header.present and kinds == ["number", "number"] and options.time_unit is None
     if is_bare_pair and could_be_nanoseconds(cells.rough_numbers(table.columns[roles.time[1]])):
         table.notes.append(f"{header.listing(roles.time)} are taken as seconds and nanoseconds.")
@@ -77,18 +81,14 @@ def _name_parts(table: Table, roles: Roles, options: Options) -> dict[str, int]:
         elif kind != "number" and part != "month":
             part = kind or ("zone" if place else "date")
         if not part or part in parts:
-            return _unclear(table, roles)
+            raise _unclear(table, roles)
         parts[part] = index
     has_calendar = {"year", "month", "day"} <= parts.keys() or {"year", "doy"} <= parts.keys()
-    days = has_calendar + ("date" in parts) + ("instant" in parts)
+    days = sum((has_calendar, "date" in parts, "instant" in parts))
     clocks = sum(part in parts for part in ("clock", "instant", "h", *PACKED_CLOCKS))
-    if (
-        days > 1
-        or clocks > 1
-        or (not has_calendar and parts.keys() & {"year", "month", "doy"})
-        or ("zone" in parts and not days)
-    ):
-        return _unclear(table, roles)
+    has_partial_date = not has_calendar and parts.keys() & {"year", "month", "doy"}
+    if days > 1 or clocks > 1 or has_partial_date or ("zone" in parts and not days):
+        raise _unclear(table, roles)
     if has_calendar and "day" in parts:
         parts["day of month"] = parts.pop("day")
     return parts
@@ -110,8 +110,8 @@ def _unnamed_number(
     return "date" if not earlier and options.time_unit in PACKED_CLOCKS else ""
 
 
-def _unclear(table: Table, roles: Roles) -> dict[str, int]:
-    raise InputError(
+def _unclear(table: Table, roles: Roles) -> InputError:
+    return InputError(
         f"it is not clear how {table.header.listing(roles.time)} make one time; give data.columns.time a date and a "
         "time of day, or columns from the year down to the second. If the last is a number, give its unit with "
         "data.time_unit (such as s, ms, hhmm or hhmmss)."
@@ -139,12 +139,12 @@ def _day(table: Table, parts: dict[str, int], numbers: Numbers) -> Column | None
     year = pc.replace_substring_regex(pc.utf8_lpad(text("year"), 2, "0"), r"^([0-6]\d)$", r"20\1")
     year = pc.replace_substring_regex(year, r"^(\d\d)$", r"19\1")
     if "doy" not in parts:
-        return pc.binary_join_element_wise(
-            year, text("month"), text("day of month" if "day of month" in parts else "day"), "-"
-        )
+        day = text("day of month" if "day of month" in parts else "day")
+        return pc.binary_join_element_wise(year, text("month"), day, "-")
     years, days = cells.rough_numbers(year), numbers.floats(parts["doy"])
-    if (wild := ~((days >= 1) & (days <= 366) & (days % 1 == 0) & (years < 2262) & (years > 1677))).any():
-        raise table.fault(parts["doy"], wild, "which with its year is no day; correct it")
+    in_range = (days >= 1) & (days <= 366) & (years >= FIRST_YEAR) & (years <= LAST_YEAR)
+    if (out_of_range := ~(in_range & (days % 1 == 0))).any():
+        raise table.fault(parts["doy"], out_of_range, "which with its year is no day; correct it")
     new_years = (years.astype(np.int64) - 1970).astype("datetime64[Y]").astype("datetime64[D]")
     return pa.array(new_years + (days.astype(np.int64) - 1)).cast(pa.string())
 
@@ -159,8 +159,8 @@ def _clock(table: Table, parts: dict[str, int], numbers: Numbers) -> Column | No
 
 def _nanoseconds(table: Table, index: int, unit: str, numbers: Numbers) -> Integers:
     values, size = numbers.floats(index), round(SECONDS[unit] * 1e9)
-    if (wild := ~(np.abs(values) * size < 9e18)).any():
-        raise table.fault(index, wild, f"which is too large for a time in {unit}; check data.columns.time")
+    if (out_of_range := ~(np.abs(values) * size < 9e18)).any():  # about the largest 64-bit integer
+        raise table.fault(index, out_of_range, f"which is too large for a time in {unit}; check data.columns.time")
     return np.floor(values).astype(np.int64) * size + np.round(values % 1 * size).astype(np.int64)
 
 

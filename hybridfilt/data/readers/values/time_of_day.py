@@ -5,6 +5,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hybridfilt.data.readers.common import cells
+from hybridfilt.data.readers.common.clocks import share_near
 from hybridfilt.data.readers.common.numeric import Numbers
 from hybridfilt.data.readers.common.options import Options
 from hybridfilt.data.readers.common.table import Column, Integers, Mask, Table
@@ -39,10 +40,13 @@ def past_midnight(table: Table, stamps: Integers, track: Integers) -> Integers:
     """Times of day, with a day added for each midnight that the rows pass in file order."""
     if stamps.max() >= DAY:
         return stamps
-    if (np.abs(stamps - DAY // 2) < DAY // 4).any():
+    has_daytime = (np.abs(stamps - DAY // 2) < DAY // 4).any()  # between 6:00 and 18:00
+    if has_daytime:
         days = midnights_in_tracks(stamps, track)
-    else:  # one night, in any order of rows
-        days = (stamps < DAY // 2).astype(np.int64) * (np.ptp(stamps) > 0.75 * DAY and _wraps(stamps))
+    elif (np.abs(np.diff(stamps)) > 0.75 * DAY).any():  # one night, in any order of rows: its morning is the next day
+        days = (stamps < DAY // 2).astype(np.int64)
+    else:
+        return stamps
     if days.any():
         table.notes.append(PAST_MIDNIGHT)
     return stamps + days * DAY
@@ -84,12 +88,12 @@ def _fraction(parts: Column) -> Integers:
     return whole(pc.utf8_rpad(parts.field("fraction"), 9, "0"))
 
 
-def _wraps(stamps: Integers) -> bool:
-    return bool((np.abs(np.diff(stamps)) > 0.75 * DAY).any())
-
-
 def midnights_in_tracks(stamps: Integers, track: Integers) -> Integers:
-    """The midnights before each row, if a track's clock only ever falls back by a day less a usual step."""
+    """For each row, how many midnights its track has passed.
+
+    A clock that falls back has passed midnight if the step across it would be about as long as the others. If any fall
+    is not of that kind, the rows are only out of order, and all counts are 0.
+    """
     order = np.argsort(track, kind="stable")
     joined, jumps = np.diff(track[order]) == 0, np.diff(stamps[order])
     falls, forward = joined & (jumps < 0), jumps[joined & (jumps > 0)]
@@ -97,7 +101,7 @@ def midnights_in_tracks(stamps: Integers, track: Integers) -> Integers:
     if len(forward) < 2 * falls.sum() or not falls.any():
         return days
     usual = np.median(forward)
-    is_even = (np.abs(forward / usual - 1) < 0.5).mean() >= 0.8
+    is_even = share_near(forward, usual, tolerance=0.5) >= 0.8
     if (jumps[falls] + DAY).max() > max(DAY // 24, 2 * usual if is_even else 0):
         return days
     passed = np.concatenate([[0], np.cumsum(falls)])

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.data.readers.common import cells
-from hybridfilt.data.readers.common.clocks import CLOCK, could_be_hhmmss, is_hhmmss
+from hybridfilt.data.readers.common.clocks import CLOCK, could_be_hhmmss, is_hhmmss, share_near
 from hybridfilt.data.readers.common.motion import median
 from hybridfilt.data.readers.common.numeric import Numbers, casts
 from hybridfilt.data.readers.common.options import Options
@@ -29,14 +29,18 @@ from hybridfilt.data.readers.values.time_of_day import (
 )
 
 _EPOCH = (9e8, 4.2e9)  # seconds since 1970 from 1998 to 2103
+_SPREADSHEET_DAYS = (25_000, 75_000)  # a spreadsheet's count of days from 1968 to 2105
+_QUARTER_HOUR = 900  # seconds
 _NUMBER_LIKE = r"^[-+−]?[\p{Nd}.,' \x{a0}\x{202f}]+([eE][-+]?\d+)?$"
-
 _DOTTED_DATE = r"^(\d\d?\.\d\d?\.\d{2,4}|\d{4}\.\d\d?\.\d\d?|\d{8} \d{6}(\.\d+)?)($| )"
 
 
 @dataclass(frozen=True)
 class Times:
-    """Each row's time is ``(whole + fraction) * scale`` in ``unit``. Apart, the two keep every digit of a stamp."""
+    """Each row's time is ``(whole + fraction) * scale`` in ``unit``. ``stamps`` are the times as the file has them.
+
+    The whole part is kept apart as an integer, since float64 cannot hold all digits of a stamp in nanoseconds.
+    """
 
     whole: Integers
     fraction: Floats
@@ -57,8 +61,9 @@ class Times:
         """The time since the earliest row."""
         values = (self.whole - self.whole.min()) + self.fraction
         values -= values.min()
-        divisor = 1 / self.scale
-        return values / round(divisor) if self.scale in SECONDS.values() and divisor > 1 else values * self.scale
+        if self.scale < 1 and self.scale in SECONDS.values():
+            return values / round(1 / self.scale)  # 1000 is exact in float64, and 0.001 is not
+        return values * self.scale
 
 
 def count_rows(track: Integers, options: Options) -> Times:
@@ -163,8 +168,8 @@ def _numeric(table: Table, index: int, column: Column) -> Times:
         if int(whole.max()) - int(whole.min()) < 2**63:
             return Times(whole, np.zeros(len(whole)), whole)
     values = column.cast(pa.float64(), safe=False).to_numpy()
-    if (wild := ~(np.abs(values) < 4.6e18)).any():
-        raise table.fault(index, wild, "which is too large for a time; correct the cell or leave it blank")
+    if (out_of_range := ~(np.abs(values) < 4.6e18)).any():  # so that the difference of any two fits a 64-bit integer
+        raise table.fault(index, out_of_range, "which is too large for a time; correct the cell or leave it blank")
     if cells.is_text(column) and np.abs(values).max() > 1e6:  # more digits than float64 may hold
         exact = column.cast(pa.decimal128(33, 12), safe=False)
         whole = exact.cast(pa.int64(), safe=False)
@@ -181,17 +186,20 @@ def _ticks_in_days(times: Times) -> bool:
 
 
 def _is_since_boot(times: Times, unit: str) -> bool:
-    """Whether what looks like stamps since 1970 ticks as a machine's own counter does.
+    """Whether numbers of the size of stamps since 1970 are more likely a device's counter in a finer unit.
 
-    Steps of about 1,000, 20,000 or 100,000 s are no interval that people choose, but are usual in a finer unit.
+    People log every minute, quarter of an hour or hour. Steps of 1,000, 20,000 or 100,000 s are odd in seconds, but
+    usual in microseconds.
     """
-    steps = np.diff(np.unique(times.whole[:20_000])).astype(np.float64) * SECONDS[unit]
-    if len(steps) < 2 or times.fraction.any() or (step := median(steps)) < 900:
+    steps = np.diff(np.unique(times.whole[: cells.SAMPLE_ROWS])).astype(np.float64) * SECONDS[unit]
+    step = median(steps)
+    if len(steps) < 2 or times.fraction.any() or step < _QUARTER_HOUR:
         return False
-    leading = step / 10 ** np.floor(np.log10(step * 1.02))
-    is_decimal = any(abs(leading / usual - 1) < 0.02 for usual in (1, 2, 2.5, 10 / 3, 4, 5, 8))
-    is_hourly = abs(step / 900 - round(step / 900)) < 0.05  # within 45 s of a number of quarter hours
-    is_even = (np.abs(steps / step - 1) < 0.1).mean() > 0.7
+    mantissa = step / 10 ** np.floor(np.log10(step * 1.02))  # from 0.98 to 9.8
+    is_decimal = any(abs(mantissa / usual - 1) < 0.02 for usual in (1, 2, 2.5, 10 / 3, 4, 5, 8))
+    quarters = step / _QUARTER_HOUR
+    is_hourly = abs(quarters - round(quarters)) < 0.05
+    is_even = share_near(steps, step) > 0.7
     return bool(is_even and is_decimal and not is_hourly)
 
 
@@ -206,7 +214,7 @@ def _with_unit(table: Table, roles: Roles, times: Times, options: Options) -> Ti
         return times
     middle = float(np.median(times.whole))
     epoch = next((u for u in ("s", "ms", "µs", "ns") if _EPOCH[0] < middle * SECONDS[u] < _EPOCH[1]), "")
-    serial = 25_000 < times.whole.min() <= times.whole.max() < 75_000
+    serial = _SPREADSHEET_DAYS[0] < times.whole.min() <= times.whole.max() < _SPREADSHEET_DAYS[1]
     if options.time_unit is not None:
         unit = options.time_unit
     elif not unit and epoch:

@@ -14,18 +14,19 @@ _ZONE = re.compile(r"(?i)(\d\d?)(?:\.0)?[ /]?([c-x]?)[a-z]*")
 _BAND_S = (3.5e6, 4.5e6)  # the northings of 32° to 40° north
 
 
-def is_utm(place: Floats) -> bool:
+def is_utm(points: Floats) -> bool:
     """Whether all eastings and northings have the size of UTM's."""
-    east, north = place[:, 0], place[:, 1]
+    east, north = points[:, 0], points[:, 1]
     return not ((east < 1e5) | (east > 9e5) | (north < 0) | (north > 1e7)).any()
 
 
 def degrees_from_zones(table: Table, roles: Roles, position: Floats) -> Floats | None:
     """Latitude and longitude ``(rows, 2)`` if a column says that the rows lie in several zones; else None."""
     header = table.header
-    columns = [index for keys in (UTM_ZONES, UTM_BANDS) for index in header.having(keys)[:1] if index in table.columns]
-    if position.shape[1] < 2 or not set(columns[:1]) & set(header.having(UTM_ZONES)) or not is_utm(position):
+    zone_column, band_column = (header.having(keys)[:1] for keys in (UTM_ZONES, UTM_BANDS))
+    if position.shape[1] < 2 or not zone_column or zone_column[0] not in table.columns or not is_utm(position):
         return None
+    columns = zone_column + [index for index in band_column if index in table.columns]
     names, codes = read_labels(table, columns)
     placed = ~np.isnan(position[:, :2]).any(axis=1)
     found = {code: _ZONE.fullmatch(names[code].rstrip("/")) for code in np.unique(codes[placed]).tolist()}
@@ -35,6 +36,7 @@ def degrees_from_zones(table: Table, roles: Roles, position: Floats) -> Floats |
     # S is the southern hemisphere in some files and a band of the northern one in others.
     northings = position[placed & np.isin(codes, [code for code, zone in zones.items() if zone[1] == "S"]), 1]
     s_is_south = not ((northings > _BAND_S[0]) & (northings < _BAND_S[1])).all()
+    # Each zone's number, and whether it is south of the equator, as the bands C to M are.
     systems = {
         code: (number, "C" <= band < "N" or (band == "S" and s_is_south)) for code, (number, band) in zones.items()
     }

@@ -61,9 +61,8 @@ def named_offsets(
             offsets[rows] = round(hours[name] * HOUR)
         elif name in places and options.time_zone is None:
             # The other rows are set to one of this zone's, as they may name an hour that it skips.
-            offsets[rows] = _local_offsets(table, index, np.where(rows, local, local[rows][0]), track, places[name])[
-                rows
-            ]
+            own_times = np.where(rows, local, local[rows][0])
+            offsets[rows] = _local_offsets(table, index, own_times, track, places[name])[rows]
         elif len(found) == 1 and options.time_zone is None:
             table.keys["time_zone"] = None
             table.notes.append(
@@ -113,7 +112,7 @@ def _local_offsets(table: Table, index: int, local: Integers, track: Integers, z
         raise table.fault(index, skipped, f"a time that {zone} skips; check data.time_zone")
     offsets = np.where(fits_before, before, after)
     repeated = np.flatnonzero(fits_before & fits_after & (before != after))
-    latest: dict[tuple[int, int], float] = {}  # for each track and day
+    latest: dict[tuple[int, int], float] = {}  # for each track and day; infinite once the clock has gone back
     for row in repeated.tolist():
         night = int(track[row]), int(local[row] // (24 * HOUR))
         if local[row] < latest.get(night, -np.inf):
