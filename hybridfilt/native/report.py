@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 
 
-class Path(NamedTuple):
+class LoopPath(NamedTuple):
     """How a ``loop`` ran. The ``reason`` is None if it ran natively."""
 
     loop: str
@@ -47,11 +47,11 @@ def ran_natively(loop: str) -> None:
     _NOTES.reasons = {loop: None}
 
 
-def last_loops() -> list[Path]:
+def last_loops() -> list[LoopPath]:
     """Whether each loop of this thread's latest call ran natively or eagerly, and why.
 
     Returns:
         An entry for each loop, including any backward pass since the call. It has ``loop``, such as ``"filter"`` or
             ``"smoother"``; ``native``; and ``reason``, which says why a loop ran eagerly. It prints as a sentence.
     """
-    return [Path(*entry) for entry in _NOTES.reasons.items()]
+    return [LoopPath(*entry) for entry in _NOTES.reasons.items()]
