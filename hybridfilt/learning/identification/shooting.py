@@ -24,6 +24,7 @@ _USUAL_SHARE, _OUTLYING = 0.9, 5.0  # an outlier is 5 times as far off as 90% of
 _BLOCK = 64  # rows over which the correlation of the errors is measured
 _CHUNK = 2_000_000  # numbers of a Jacobian that are held at once
 _SIDE_BY_SIDE = 64  # windows in such a chunk
+_IN_CACHE = 512  # rows of it that a processor multiplies without waiting for memory
 _DIVERGED = 1e30  # stands for an error that is not finite
 
 Selection = Tensor | slice
@@ -196,5 +197,6 @@ def _scale_of(errors: Tensor, measured: Tensor) -> Tensor:
 
 def _add_upper_gram(total: Tensor, matrix: Tensor, width: int = 96) -> None:
     """Add the upper triangle of ``matrixᵀ matrix``, in bands: that is little more than half the work."""
-    for first in range(0, matrix.shape[-1], width):
-        total[first : first + width, first:] += matrix[:, first : first + width].T @ matrix[:, first:]
+    for rows in matrix.split(_IN_CACHE) if matrix.is_cpu else [matrix]:
+        for first in range(0, matrix.shape[-1], width):
+            total[first : first + width, first:].addmm_(rows[:, first : first + width].T, rows[:, first:])

@@ -5,6 +5,7 @@ allows. Short ones find the right valley from a poor start, since no error has t
 start astray, because their free starts hide much of the error. So both ways get a short trial.
 """
 
+import math
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -27,6 +28,7 @@ from hybridfilt.models.model import model_of
 
 _SHORT_EPOCHS, _SHORT_ROWS = 10, 25_000  # the most for a trial
 _SHORT_PATIENCE, _SHORT_PROGRESS = 2, 0.05  # a trial goes on only while its loss falls fast
+_FAR_BEHIND = math.log(2)  # twice the error
 _MOST_PADDING = 3  # cells of the windows for each row
 
 
@@ -43,28 +45,54 @@ class Curriculum:
 
     def run(self, name: str, groups: list[dict[str, Any]], epochs: int, longest: int | None) -> Fitted:
         """Train on windows of at most ``longest`` rows. If that is None, the plant's memory decides."""
-        short, first, lengths = min(epochs, _SHORT_EPOCHS), self._snapshot(groups), self.lengths(longest)
-        trial: list[float] = []
-        if short and groups and len(lengths) > 1:
-            direct = self.at_length(f"{name}_direct", groups, short, lengths[-1], _SHORT_ROWS)
-            after_direct, trial = self._snapshot(groups), direct.history[:1]
-            _restore(first)
-            physical = [group for group in groups if "weight_decay" not in group]
-            if 0 < len(physical) < len(groups):  # or the network would learn what long windows did to the physics
-                self.at_length(f"{name}_physics", physical, short, lengths[0], _SHORT_ROWS)
-            for length in lengths:
-                gradual = self.at_length(f"{name}_{length}", groups, short, length, _SHORT_ROWS).loss
-            if direct.loss <= gradual + ShootingStage.least_gain:
-                _restore(after_direct)
-                trial = direct.history[:-1]
-        elif short and groups:
-            trial = self.at_length(f"{name}_{lengths[0]}", groups, short, lengths[0], _SHORT_ROWS).history[:-1]
+        short, lengths = min(epochs, _SHORT_EPOCHS), self.lengths(longest)
+        trial = self._trials(name, groups, short, lengths) if short and groups else []
         reached = lengths[-1]  # a model that began unstable may allow more by now
         while (longer := [length for length in self.lengths(longest) if length > reached]) and short and groups:
             reached = longer[0]
             self.at_length(f"{name}_{reached}", groups, short, reached, _SHORT_ROWS)
         last = self.at_length(name, groups, epochs, reached)
         return Fitted(last.loss, trial + last.history)
+
+    def _trials(self, name: str, groups: list[dict[str, Any]], epochs: int, lengths: list[int]) -> list[float]:
+        """Try the longest windows at once, then all ``lengths`` in turn, and keep the better model.
+
+        Returns the validation losses that led up to that model.
+        """
+        if len(lengths) == 1:
+            return self.at_length(f"{name}_{lengths[0]}", groups, epochs, lengths[0], _SHORT_ROWS).history[:-1]
+        before = self._snapshot(groups)
+        direct = self.at_length(f"{name}_direct", groups, epochs, lengths[-1], _SHORT_ROWS)
+        after_direct, to_beat = self._snapshot(groups), self._training_loss(lengths[0])
+        _restore(before)
+        if self._gradually(name, groups, epochs, lengths, to_beat) + ShootingStage.least_gain < direct.loss:
+            return direct.history[:1]
+        _restore(after_direct)
+        return direct.history[:-1]
+
+    def _gradually(
+        self, name: str, groups: list[dict[str, Any]], epochs: int, lengths: list[int], to_beat: float
+    ) -> float:
+        """The validation loss after the last of ``lengths``.
+
+        It is infinite if the shortest windows, even after training on them, fit far worse than ``to_beat``, which is
+        the other trial's loss on them. They have then found no better valley, and the trial is given up.
+        """
+        physical = [group for group in groups if "weight_decay" not in group]
+        if 0 < len(physical) < len(groups):  # or the network would learn what long windows did to the physics
+            self.at_length(f"{name}_physics", physical, epochs, lengths[0], _SHORT_ROWS)
+        self.at_length(f"{name}_{lengths[0]}", groups, epochs, lengths[0], _SHORT_ROWS)
+        if self._training_loss(lengths[0]) > to_beat + _FAR_BEHIND:
+            return math.inf
+        for length in lengths[1:]:
+            fitted = self.at_length(f"{name}_{length}", groups, epochs, length, _SHORT_ROWS)
+        return fitted.loss
+
+    def _training_loss(self, length: int) -> float:
+        """Of the present model on the rows of a trial, in windows of ``length`` that each have their best start."""
+        stage = self.stage("comparison", [], length, _SHORT_ROWS)
+        stage.start()
+        return stage.training_loss()
 
     @torch.no_grad()
     def lengths(self, longest: int | None) -> list[int]:

@@ -14,6 +14,7 @@ from hybridfilt.learning.training.stage import Driver, Stage
 from hybridfilt.models.model import Model
 
 _FIRST_FIT, _REFIT = 20, 3  # the most iterations on the starts alone
+_FLAT = 0.01  # 1% of the error
 
 
 class ShootingStage(Stage):
@@ -51,6 +52,11 @@ class ShootingStage(Stage):
             total = total + self.scale.cost(self.trained.errors(self.model, windows=mine)).sum()
         return self.over_processes(total).clamp_min(1e-300).log() / 2
 
+    @torch.no_grad()
+    def training_loss(self) -> float:
+        """Over all windows, from their present starts."""
+        return self.trained.scale(self.trained.errors(self.model)).loss
+
     def validation_loss(self) -> float:
         return self.judged.loss(self.model, _REFIT)
 
@@ -69,9 +75,16 @@ class MarquardtStage(ShootingStage):
 
     def batch_loss(self) -> Tensor:
         """Only for the log: the solver takes its own derivatives."""
-        with torch.no_grad():
-            loss = self.trained.scale(self.trained.errors(self.model)).loss
-        return loss + self.zero()
+        return self.training_loss() + self.zero()
 
     def stalled(self) -> bool:
-        return super().stalled() or (self.solver is not None and self.solver.settled)
+        return super().stalled() or self._is_flat() or (self.solver is not None and self.solver.settled)
+
+    def _is_flat(self) -> bool:
+        """Whether the validation loss has hardly moved, up or down, for half the patience.
+
+        These steps have no noise of batches, so a flat loss shows sooner that the search has arrived.
+        """
+        epochs = max(self.options.patience // 2, 2)
+        recent = self.history[-epochs - 1 :]
+        return bool(self.options.validation) and len(recent) > epochs and max(recent) - min(recent) < _FLAT
