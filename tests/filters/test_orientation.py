@@ -86,3 +86,16 @@ def test_what_cannot_keep_a_quaternion_is_refused():
 def test_rotate_takes_lists_and_a_quaternion_of_any_length():
     quarter_turn_about_z = [2, 0, 0, 2]
     assert hf.rotate(quarter_turn_about_z, [1, 0, 3]).tolist() == pytest.approx([0, 1, 3])
+
+
+def test_a_subclass_may_have_its_own_member_named_quaternion():
+    class Turning(hf.Dynamics):
+        def quaternion(self, angle):
+            return torch.cat([(angle / 2).cos(), (angle / 2).sin()], -1)
+
+        def advance(self, state, dt, control):
+            return state + dt * self.quaternion(0 * state)[..., :1]
+
+    model = hf.Model(Turning(["angle"], 0.0), hf.PositionSensor(1, 1.0), ([0.0], 1.0))
+    unmeasured = torch.full((3, 1), torch.nan)
+    close(hf.CubatureFilter(model)(unmeasured).mean.flatten().diff(), [1.0, 1.0])

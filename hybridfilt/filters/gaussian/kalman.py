@@ -11,7 +11,7 @@ from hybridfilt.filters.gaussian.filter import GaussianBelief, GaussianFilter
 from hybridfilt.filters.gaussian.parallel import chunk_starts, chunks_meet, fold, has_noisy_sensor, unfold
 from hybridfilt.models.dynamics.base import AffineDynamics
 from hybridfilt.models.model import Model
-from hybridfilt.models.traits import gates_of, is_linear_class, noise_reads_state, uses_matrices
+from hybridfilt.models.traits import gates_of, is_linear_class, noise_reads_state, quaternion_start, uses_matrices
 
 _FEWEST_SCANNED = 128  # steps
 _STEP_HOOKS = (
@@ -110,7 +110,7 @@ class KalmanFilter(GaussianFilter[GaussianBelief]):
 def check_linear(model: Model, name: str) -> None:
     """Raise an error unless the parts are of linear classes. A subclass's own methods are tried at the first call."""
     dynamics, sensor = model.dynamics, model.sensor
-    moves_linearly = isinstance(dynamics, AffineDynamics) and not dynamics.quaternion
+    moves_linearly = isinstance(dynamics, AffineDynamics) and quaternion_start(dynamics) is None
     for part, linear in ((dynamics, moves_linearly), (sensor, is_linear_class(sensor))):
         if not linear:
             raise InputError(f"{name} needs a linear model, and {type(part).__name__} is not; use CubatureFilter")

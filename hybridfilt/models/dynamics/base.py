@@ -36,7 +36,7 @@ class Dynamics(NoisyPart):
             get it at unit length, and filters report it so.
     """
 
-    _fixed = (*NoisyPart._fixed, "lags", "state_size", "quaternion")
+    _fixed = (*NoisyPart._fixed, "lags", "state_size")
     recorded_dt: float | None = None  # the usual step of the data that the dynamics were learned on, if known
 
     def __init__(
@@ -49,8 +49,9 @@ class Dynamics(NoisyPart):
         quaternion: Sequence[str] = (),
     ) -> None:
         super().__init__(names, angles, "x")
-        self.quaternion = tuple(quaternion)
-        if quaternion and self.quaternion not in [self.names[first : first + 4] for first in range(self.size - 3)]:
+        self._quaternion_names = tuple(quaternion)  # private: a user's subclass may well have its own `quaternion`
+        fours = [self.names[first : first + 4] for first in range(self.size - 3)]
+        if quaternion and self._quaternion_names not in fours:
             raise InputError(
                 f"quaternion must name four components in a row of {', '.join(self.names)}; got {quaternion}"
             )
@@ -171,8 +172,8 @@ class Dynamics(NoisyPart):
 
     def _quaternion_start(self) -> int | None:
         """Where the quaternion of these dynamics, or of those that they hold, lies in the state."""
-        if self.quaternion:
-            return self.names.index(self.quaternion[0])
+        if self._quaternion_names:
+            return self.names.index(self._quaternion_names[0])
         for part in self._modules.values():
             if isinstance(part, Dynamics) and (first := part._quaternion_start()) is not None:
                 return self.names.index(part.names[first]) if part.names[first] in self.names else None
@@ -207,7 +208,7 @@ class AffineDynamics(Dynamics):
         return moved if offset is None else moved + offset
 
     def _uses_matrices(self) -> bool:
-        return not self._is_overridden() and not self.quaternion
+        return not self._is_overridden() and not self._quaternion_names
 
     def _control_width(self) -> int:
         matrix = getattr(self, "control_matrix", None)
@@ -310,6 +311,8 @@ class FunctionDynamics(Dynamics):
         quaternion: as for `Dynamics`.
     """
 
+    _fixed = (*Dynamics._fixed, "quaternion")
+
     def __init__(
         self,
         function: Function,
@@ -322,6 +325,7 @@ class FunctionDynamics(Dynamics):
     ) -> None:
         super().__init__(names, noise, angles, lags, quaternion=quaternion)
         self.function, self._keywords = adopt(function), keywords_of(function, 1)
+        self.quaternion = self._quaternion_names
 
     def advance(self, state: Tensor, dt: Tensor, control: Tensor | None) -> Tensor:
         given = state if self.lags == 1 else state.unflatten(-1, (self.lags, self.size))
