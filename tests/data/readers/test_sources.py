@@ -136,3 +136,12 @@ def test_other_measurements_keep_their_names_and_each_rows_station_and_accuracy(
         read_tracks(table | {"sd": [0.1, 0.0, 0.1]}, measurement="range", accuracy="sd")
     with pytest.raises(InputError, match="only one"):
         read_tracks(table, measurement="range", position="sx")
+
+
+def test_a_separator_for_what_is_no_text_is_said_to_have_no_effect(tmp_path):
+    frame = pd.DataFrame({"t": [0, 1, 2], "x": [1.0, 2.0, 4.0]})
+    frame.to_parquet(tmp_path / "a.parquet")
+    for source in (frame, tmp_path / "a.parquet", workbook(tmp_path / "a.xlsx", Data=ROWS)):
+        assert (
+            "data.separator has no effect, as this is no text file." in read_tracks(source, separator=";").reading.notes
+        )

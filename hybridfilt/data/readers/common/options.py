@@ -107,6 +107,11 @@ class Options:
             if getattr(self, name) is not None:
                 raise InputError(f"{reason}; leave {key_of(name)} out.")
 
+    def unused_text_notes(self) -> list[str]:
+        """For a table that comes in cells: a note for each given keyword that only says how to cut up a text file."""
+        given = [name for name in ("encoding", "separator") if getattr(self, name) is not None]
+        return [f"{key_of(name)} has no effect, as this is no text file." for name in given]
+
 
 def key_of(name: str) -> str:
     """The command's key for a keyword of ``read_tracks``."""

@@ -28,7 +28,7 @@ def read_parquet(path: Path, options: Options) -> Table:
         wanted = header.worth_loading(options)
         data = file.read([names[index] for index in wanted], use_threads=False)
     columns = {index: _plain(data.column(names[index])) for index in wanted}
-    return Table("Parquet", header, columns, np.arange(1, metadata.num_rows + 1))
+    return Table("Parquet", header, columns, np.arange(1, metadata.num_rows + 1), notes=options.unused_text_notes())
 
 
 def read_memory(source: Any, options: Options) -> Table:
@@ -80,7 +80,7 @@ def named_table(format: str, names: list[Any], columns: list[Any], options: Opti
     lengths = {len(column) for column in loaded.values()}
     if len(lengths) > 1:
         raise InputError("its columns differ in length; give each one value a row.")
-    return Table(format, header, loaded, np.arange(max(lengths, default=0)))
+    return Table(format, header, loaded, np.arange(max(lengths, default=0)), notes=options.unused_text_notes())
 
 
 def _convert(values: Any) -> Column:

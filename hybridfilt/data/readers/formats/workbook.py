@@ -39,6 +39,7 @@ def read_workbook(path: Path, options: Options) -> Table:
     columns = {index: _column(values[place :: len(wanted)]) for place, index in enumerate(wanted)}
     places = np.arange(len(columns[0])) + start + 1
     form, keys = f"sheet {sheet.name}", {"sheet": sheet.name}
+    notes = notes + options.unused_text_notes()
     return Table("a workbook", header, columns, places, form, editable=True, notes=notes, above=above, keys=keys)
 
 
