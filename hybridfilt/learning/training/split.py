@@ -7,6 +7,7 @@ from torch import Tensor
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.core.layout import places
+from hybridfilt.data.reading import counted
 from hybridfilt.data.tracks import Batch, Tracks
 from hybridfilt.learning.training.options import Options
 from hybridfilt.learning.training.windows import Rows
@@ -54,7 +55,7 @@ class Split:
     def describe(self, role: int) -> str:
         rows = self.roles == role
         count, noun = (len(self.owner[rows].unique()), "track") if self.by_track else (int(rows.sum()), "row")
-        return f"{count:,} {noun}{'s' * (count != 1)}"
+        return counted(count, noun)
 
 
 def split(tracks: Tracks, options: Options, generator: torch.Generator, ignores_horizon: bool = True) -> Split:

@@ -67,6 +67,10 @@ class Trained:
     parameters: dict[str, ParameterEstimate]
     validation_loss: float
 
+    def __repr__(self) -> str:
+        network = "kept" if self.network_kept else "not kept"
+        return f"Trained(network {network}, validation loss {self.validation_loss:.4g})\n{self.scores!r}".rstrip()
+
 
 class _Found(NamedTuple):
     models: dict[str, Model]  # by method, the hybrid first
