@@ -66,9 +66,10 @@ from hybridfilt.experiments import processes
 from hybridfilt.experiments.cli import terminal
 from hybridfilt.experiments.report.page import Section
 from hybridfilt.experiments.settings import is_within, plain
-from hybridfilt.experiments.tasks import Task, TaskResult, run_tasks
+from hybridfilt.experiments.tasks import TaskResult, run_tasks
 from hybridfilt.experiments.trainer import make_trainer
 from hybridfilt.filters.engine import progress
+from hybridfilt.learning.sharing import Task, Values
 
 Item = TypeVar("Item")
 _NOT_FOR_READING = ("path", "test", "test_columns")
@@ -166,6 +167,10 @@ class Context:
         """
         trainer = self.trainer("tasks", use_distributed_sampler=False)
         return run_tasks(trainer, tasks, count, self._config.chunk_size, bytes_each)
+
+    def values_of(self, tasks: Mapping[str, Task], count: int) -> dict[str, Values]:
+        """`run_tasks`, without the times."""
+        return {name: result.values for name, result in self.run_tasks(tasks, count).items()}
 
     def trainer(self, name: str = "fit", **defaults: Any) -> Trainer:
         """A new Lightning Trainer with the run's devices, progress bar and TensorBoard log (``self.log`` works).

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -12,8 +12,7 @@ from torch.utils.data import DataLoader
 
 from hybridfilt.experiments import processes
 from hybridfilt.experiments.cli.faults import is_out_of_memory
-
-Task = Callable[[Tensor, torch.device], Mapping[str, Tensor]]
+from hybridfilt.learning.sharing import Task
 
 
 class TaskResult(NamedTuple):

@@ -1,7 +1,12 @@
 """How work is shared among processes."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
+
+Values = dict[str, Tensor]  # results by name, each with the runs first
+Task = Callable[[Tensor, torch.device], Values]  # the results of the independent runs with these indices
 
 
 class OneProcess:

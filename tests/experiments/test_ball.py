@@ -7,7 +7,7 @@ import torch
 from scipy import stats
 
 from hybridfilt.data.scenarios import ball, ball_soccer
-from hybridfilt.experiments.studies.ball.comparison import compare
+from hybridfilt.learning.studies.ball.scores import compare
 from tests.filters.zoo import close
 
 SMALL = ("experiment=ball", "method.particles=300", "method.kalman_particles=40")

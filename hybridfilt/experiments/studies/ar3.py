@@ -5,8 +5,8 @@ from omegaconf import DictConfig
 from hybridfilt.data.scenarios.ar3 import VARIANTS
 from hybridfilt.experiments.job import Context, Outcome
 from hybridfilt.experiments.settings import in_range, one_of
-from hybridfilt.experiments.studies.apbm_comparison import Comparison
-from hybridfilt.filters.gaussian.kalman import KalmanFilter
+from hybridfilt.experiments.studies.apbm_comparison import compare
+from hybridfilt.learning.studies.apbm import ar3_problem
 
 _PAPER = {"apbm": 22.2, "ag_apbm": 31.1, "ap_apbm": 26.7}
 _REMARKS = {
@@ -18,7 +18,5 @@ _REMARKS = {
 
 def run(config: DictConfig, context: Context) -> Outcome:
     variant = VARIANTS[one_of(config, "variant", VARIANTS)]
-    states, measurements = variant.simulate(config.runs, in_range(config, "steps", 1, whole=True), context.generator)
-    comparison = Comparison(config, context, states, measurements, variant.physics, variant.model, "state units")
-    others = {"true_model": comparison.task(KalmanFilter(variant.true_model(), parallel=False))}
-    return comparison.run(others, _PAPER, _REMARKS[config.variant])
+    problem = ar3_problem(variant, config.runs, in_range(config, "steps", 1, whole=True), context.generator)
+    return compare(config, context, problem, _PAPER, _REMARKS[config.variant])

@@ -8,17 +8,12 @@ from omegaconf import DictConfig, ListConfig
 from torch import Tensor
 
 from hybridfilt.core.errors import InputError
-from hybridfilt.data.scenarios import noisy_sensor as scenario
 from hybridfilt.experiments.job import Context, Outcome
 from hybridfilt.experiments.report import plots
 from hybridfilt.experiments.report.page import Plot, Section, Table
-from hybridfilt.experiments.settings import in_range
-from hybridfilt.experiments.studies.noisy_filters import contenders
+from hybridfilt.experiments.settings import in_range, one_of
 from hybridfilt.experiments.studies.noisy_recording import run_on_recording
-from hybridfilt.experiments.tasks import Task
-from hybridfilt.filters.base import Filter
-from hybridfilt.filters.gaussian.kalman import KalmanFilter
-from hybridfilt.filters.gaussian.robust import Uncertainty
+from hybridfilt.learning.studies import noisy_sensor as study
 from hybridfilt.native.errors import Unsupported
 from hybridfilt.native.scanning import check_allowed
 
@@ -34,42 +29,27 @@ _PAPER = {  # Table 1
 
 
 def run(config: DictConfig, context: Context) -> Outcome:
+    as_in_paper = one_of(config, "factors", ("default", "paper")) == "paper"
     if context.tracks is not None:
-        return run_on_recording(config, context, context.tracks)
+        return run_on_recording(config, context, context.tracks, as_in_paper)
     if not isinstance(config.levels, ListConfig) or not config.levels:
         raise InputError("levels is a list of noise levels, such as levels=[1,10,100].")
     levels = sorted({in_range(config, f"levels.{index}", 1) for index in range(len(config.levels))})
     steps, long_steps = in_range(config, "steps", 1, whole=True), in_range(config, "long_steps", 0, whole=True)
-    filters = contenders(config, scenario.model(), Uncertainty(scenario.EFFECT, scenario.OF_STATE))
-    simulations, variances = zip(
-        *(scenario.simulate(config.runs, steps, level, context.generator) for level in levels), strict=True
-    )
-    # Each is (runs, levels, steps, components).
-    states = torch.stack([simulation.states for simulation in simulations], 1)
-    measurements = torch.stack([simulation.measurements for simulation in simulations], 1)
-
-    def task(estimator: Filter, told: Tensor | None = None) -> Task:
-        def errors(runs: Tensor, device: torch.device) -> dict[str, Tensor]:
-            control = None if told is None else told[runs].flatten(0, 1)
-            mean = estimator.to(device)(measurements[runs].flatten(0, 1), control=control, keep="mean").mean
-            return {"error": _error(mean.unflatten(0, (len(runs), -1)), states[runs])}
-
-        return errors
-
-    tasks = {name: task(estimator) for name, estimator in filters.items()}
-    tasks["known_noise"] = task(KalmanFilter(scenario.informed_model(), parallel=False), torch.stack(variances, 1))
-    errors = {name: result.values["error"] for name, result in context.run_tasks(tasks, config.runs).items()}
-    totals = {name: error.sum((0, 2)) for name, error in errors.items()}  # equation 26
-    reductions = {name: 100 * (1 - total / totals["robust"]) for name, total in totals.items()}
+    filters = study.simulation_filters(as_in_paper)
+    tasks = study.simulation_tasks(filters, config.runs, steps, levels, context.generator)
+    results = context.values_of(tasks, config.runs)
+    totals = study.accumulated_errors(results)
+    reductions = study.reductions(totals)
     metrics = {
         name: {f"reduction_{level:g}": value for level, value in zip(levels, found, strict=True)}
         for name, found in reductions.items()
     }
     sections = [_table(levels, reductions, config.factors), _by_level(levels, totals, reductions)]
     if long_steps and (context.is_given("long_steps") or _loops_are_native()):
-        accumulated = _long_run(filters, long_steps, levels[-1], context.new_generator("long"))
-        for name, curve in accumulated.items():
-            metrics[name]["reduction_long"] = 100 * (1 - curve[-1] / accumulated["robust"][-1])
+        accumulated = study.long_run(filters, long_steps, levels[-1], context.new_generator("long"))
+        for name, by_step in study.reductions(accumulated).items():
+            metrics[name]["reduction_long"] = by_step[-1]
         sections.append(_by_step(accumulated, levels[-1]))
     elif long_steps:
         sections.append(Section("One long run", "Left out, as it is slow without native loops; long_steps sets it."))
@@ -80,14 +60,9 @@ def run(config: DictConfig, context: Context) -> Outcome:
         ),
         metrics=metrics,
         sections=sections,
-        series={f"error_at_{levels[-1]:g}/{name}": error[:, -1].mean(0) for name, error in errors.items()},
+        series={f"error_at_{levels[-1]:g}/{name}": own["error"][:, -1].mean(0) for name, own in results.items()},
         objective=f"-mafimme.reduction_{levels[-1]:g}",
     )
-
-
-def _error(mean: Tensor, states: Tensor) -> Tensor:
-    """The RMS error over the components, at each step."""
-    return (mean.cpu() - states).square().mean(-1).sqrt()
 
 
 def _loops_are_native() -> bool:
@@ -96,14 +71,6 @@ def _loops_are_native() -> bool:
     except Unsupported:
         return False
     return True
-
-
-@torch.no_grad()
-def _long_run(filters: Mapping[str, Filter], steps: int, level: float, generator: torch.Generator) -> dict[str, Tensor]:
-    """The accumulated error ``(steps,)`` of one run. A single track is quickest on the CPU."""
-    (states, measurements), _ = scenario.simulate(1, steps, level, generator)
-    means = {name: filters[name].cpu()(measurements[0], keep="mean").mean for name in ("robust", "mafimme")}
-    return {name: _error(mean, states[0]).cumsum(0) for name, mean in means.items()}
 
 
 def _table(levels: list[float], reductions: Mapping[str, Tensor], factors: str) -> Section:

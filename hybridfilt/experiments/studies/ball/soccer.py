@@ -1,23 +1,24 @@
 """A simulated pass and catch: what tactics, the infrared sensor and learning each add."""
 
 from collections.abc import Mapping
-from typing import Any
 
-import torch
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
-from omegaconf import DictConfig
 
 from hybridfilt.data.scenarios import ball_soccer as soccer
 from hybridfilt.data.scenarios.ball import Runs
 from hybridfilt.experiments.job import Context, Outcome
 from hybridfilt.experiments.report import plots
 from hybridfilt.experiments.report.page import Plot, Section, Table
-from hybridfilt.experiments.settings import in_range
-from hybridfilt.experiments.studies.ball import comparison
-from hybridfilt.experiments.studies.ball.comparison import Contenders, Values, compare, squared_error
+from hybridfilt.experiments.studies.ball.report import error_figure, learning_figure, outcome
+from hybridfilt.learning.sharing import Values
+from hybridfilt.learning.studies.ball.contenders import Settings, soccer_tasks
+from hybridfilt.learning.studies.ball.scores import (
+    losses_by_place,
+    metrics_of,
+    mode_accuracy,
+)
 
-_STEPS = 80
 _TRUTHS = {
     "sensor.sensors.0.noise": ("Camera noise (m²)", soccer.TRUE.camera),
     "free.dynamics.noise": ("Free-Ball noise (m²/s² a step)", soccer.TRUE.free),
@@ -26,58 +27,35 @@ _TRUTHS = {
 _LEFT_OUT = {"no_tactics": "tactics", "no_infrared": "infrared", "no_learning": "learning"}
 
 
-def run_soccer(config: DictConfig, context: Context) -> Outcome:
-    steps = _STEPS if config.steps is None else in_range(config, "steps", 1, whole=True)
-    runs = soccer.simulate(config.runs, steps, context.generator)
-    both = Contenders(config, context, soccer.MODES, list(_TRUTHS))
-    camera = Contenders(config, context, soccer.MODES, ["sensor.noise", *list(_TRUTHS)[1:]])
-    guessed, blind, tactics = soccer.models(soccer.GUESSED), soccer.models(soccer.GUESSED, False), soccer.transitions()
-    tasks = {
-        "known_mode": camera.known_mode(runs, soccer.models(soccer.TRUE, False)),
-        "imm": camera.imm(runs, blind, tactics),
-        "particle": both.particle(runs, guessed, tactics),
-        "rao_blackwell": camera.rao_blackwell(runs, blind, tactics),
-        "no_tactics": both.particle(runs, guessed, soccer.transitions(tactics=False)),
-        "no_infrared": camera.particle(runs, blind, tactics),
-        "no_learning": both.particle(runs, guessed, tactics, learn=()),
-    }
-    results = comparison.run_all(context, tasks, config.runs)
-    metrics = comparison.metrics_of(results)
+def run_soccer(context: Context, settings: Settings, count: int, steps: int) -> Outcome:
+    runs = soccer.simulate(count, steps, context.generator)
+    results = context.values_of(soccer_tasks(runs, settings), count)
+    metrics = metrics_of(results)
     for name, values in results.items():
-        metrics[name]["mode_accuracy"] = (values["mode_probabilities"].argmax(-1) == runs.modes).double().mean()
-    ratios = [
-        f"{metrics[name]['mse'] / metrics['particle']['mse']:.2f} without {part}" for name, part in _LEFT_OUT.items()
-    ]
-    learning = comparison.learning_figure({"particle": results["particle"]}, _TRUTHS)
-    return Outcome(
-        answer=(
-            f"With tactics, infrared and learning the mean square error is {metrics['particle']['mse']:.4f} m²; "
-            f"it changes by a factor of {', '.join(ratios)}. The paper gives no figures for its robots."
-        ),
-        metrics=metrics,
-        sections=[
-            _additions(results, runs),
-            Section("The plays", Plot(_plays(results["particle"], runs), "All plays, and the modes of the first.")),
-            Section("Learning", Plot(learning, "The median over the runs of each estimate and of its 90% interval.")),
-        ],
-        series={f"rms_error/{name}": curve for name, curve in comparison.error_curves(results).items()},
-        objective="particle.mse",
+        metrics[name]["mode_accuracy"] = mode_accuracy(values, runs)
+    error = metrics["particle"]["mse"]
+    ratios = [f"{metrics[name]['mse'] / error:.2f} without {part}" for name, part in _LEFT_OUT.items()]
+    answer = (
+        f"With tactics, infrared and learning the mean square error is {error:.4f} m²; "
+        f"it changes by a factor of {', '.join(ratios)}. The paper gives no figures for its robots."
     )
+    learning = learning_figure({"particle": results["particle"]}, _TRUTHS)
+    sections = [
+        _additions(results, runs),
+        Section("The plays", Plot(_plays(results["particle"], runs), "All plays, and the modes of the first.")),
+        Section("Learning", Plot(learning, "The median over the runs of each estimate and of its 90% interval.")),
+    ]
+    return outcome(answer, metrics, sections, results)
 
 
 def _additions(results: Mapping[str, Values], runs: Runs) -> Section:
-    near = runs.states[..., :2].norm(dim=-1) < soccer.BLIND
-    full, rows = squared_error(results["particle"]), []
-    for name, part in {"particle": "nothing", **_LEFT_OUT}.items():
-        errors, row = squared_error(results[name]), list[Any]([part])
-        for where in (torch.ones_like(near), ~near, near):
-            row += [errors[where].mean(), compare(errors * where, full * where).statistic]
-        rows.append(row)
+    parts = {"particle": "nothing", **_LEFT_OUT}
+    rows = [[part, *losses_by_place(results[name], results["particle"], runs)] for name, part in parts.items()]
     header = ["Left out", "MSE of x (m²)", "statistic", "In the camera's view", "statistic", "Too near", "statistic"]
     return Section(
         "What each part adds",
         Table(header, rows, "The particle filter without one part at a time. A statistic above 1.64 shows a loss."),
-        Plot(comparison.error_figure(results), "known_mode, imm and rao_blackwell have the camera alone."),
+        Plot(error_figure(results), "known_mode, imm and rao_blackwell have the camera alone."),
     )
 
 

@@ -1,13 +1,16 @@
 """The three estimators of the study. Each is a call of `fit_field`."""
 
+import functools
 import time
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from hybridfilt.data.scenarios.field import SENSOR_NOISE, paper_field, paper_motions
+from hybridfilt.core.gaussian import generator_for
+from hybridfilt.data.scenarios.field import SENSOR_NOISE, Agents, paper_agents, paper_field, paper_motions
 from hybridfilt.learning.field.fit import fit_field
+from hybridfilt.learning.sharing import Task, Values
 from hybridfilt.models.field import SplineField
 
 
@@ -23,6 +26,25 @@ def method_options(samples: int) -> dict[str, dict[str, Any]]:
         "importance_sampling": {"refine": False, "samples": samples},
         "likelihood": {},
     }
+
+
+def simulate_runs(runs: int, agents: int, steps: int, seed: int) -> Agents:
+    """The paper's agents, with a leading axis of runs."""
+    each = [paper_agents(generator_for(seed, "agents", run), agents, steps) for run in range(runs)]
+    return Agents(*map(torch.stack, zip(*each, strict=True)))
+
+
+def method_tasks(agents: Agents, iterations: int, samples: int, seed: int) -> dict[str, Task]:
+    """Each method's `estimate`, on the runs of `simulate_runs`."""
+
+    def task(options: dict[str, Any], indices: Tensor, device: torch.device) -> Values:
+        results = []
+        for index in indices.tolist():
+            generator, measurements = generator_for(seed, "samples", index), agents.measurements[index]
+            results.append(estimate(measurements, iterations=iterations, generator=generator, device=device, **options))
+        return {name: torch.stack([result[name] for result in results]) for name in results[0]}
+
+    return {method: functools.partial(task, options) for method, options in method_options(samples).items()}
 
 
 def estimate(measurements: Tensor, iterations: int, **options: Any) -> dict[str, Tensor]:

@@ -1,0 +1,1 @@
+"""Tracking a ball whose noise levels are unknown, after Gu and Veloso."""
