@@ -43,8 +43,8 @@ A job writes no file and never calls ``print``. It raises ``InputError`` for a u
 in one line each and listed in the report.
 
 With ``trainer.devices=2`` the whole function runs in both processes, which are connected before it starts, with the
-same seed and tracks. Both must make the same calls to ``run_tasks``, ``trainer``, ``sum`` and ``gather`` in the same
-order. Only the outcome of rank 0 is kept.
+same seed and tracks. Both must make the same calls to ``run_tasks``, ``trainer`` and ``sum`` in the same order.
+Only the outcome of rank 0 is kept.
 """
 
 import contextlib
@@ -128,18 +128,21 @@ class Context:
         self.generator = torch.Generator().manual_seed(config.seed)
         self.device = device
         self.rank, self.world_size = processes.rank(), processes.world_size()
+        self._wants_bar = config.trainer.get("enable_progress_bar") if self.rank == 0 else False
 
     @cached_property
     def tracks(self) -> Tracks | None:
         """The tracks that ``data.*`` names, or None without a file. How they were read is printed and reported."""
-        return None if self._config.data.path is None else self.read(self._config.data.path)
+        if self._config.data.path is None:
+            return None
+        tracks = self.read(self._config.data.path)
+        self.say(*tracks.reading.lines())
+        return tracks
 
     def read(self, path: Any, **columns: Any) -> Tracks:
         """Any file, read by the keys ``data.*`` but for the ``columns`` given here."""
         options = {key: value for key, value in plain(self._config.data).items() if key not in _NOT_FOR_READING}
-        tracks = read_tracks(Path(str(path)).expanduser(), **options.pop("columns") | columns, **options)
-        self.say("\n".join(tracks.reading.lines()))
-        return tracks
+        return read_tracks(Path(str(path)).expanduser(), **options.pop("columns") | columns, **options)
 
     def is_given(self, key: str) -> bool:
         """Whether the user sets ``key``, or any key below it."""
@@ -149,9 +152,7 @@ class Context:
         """A CPU generator that depends on ``seed`` and ``key`` alone, such as ``new_generator("noise", run)``."""
         return generator_for(self._config.seed, *key)
 
-    def run_tasks(
-        self, tasks: Mapping[str, Task], count: int, *, bytes_each: float | None = None
-    ) -> dict[str, TaskResult]:
+    def run_tasks(self, tasks: Mapping[str, Task], count: int) -> dict[str, TaskResult]:
         """Run each ``task(indices, device) -> {name: (len(indices), ...)}`` on ``count`` independent runs or tracks.
 
         ``indices`` is an int64 CPU tensor of consecutive numbers: all of them at once, unless they are split among
@@ -159,28 +160,26 @@ class Context:
         and in run order. For it to be the same however it was split, a run's values must depend on its index alone:
         draw random numbers beforehand, or from ``new_generator(name, index)``, and pad to the same length in every
         call. Gradients are off; a task that needs them uses ``torch.enable_grad()``.
-
-        Args:
-            tasks: Usually one for each method.
-            count: The number of runs or tracks.
-            bytes_each: About how much memory one of them needs, so that chunks fit without a failed attempt.
         """
-        trainer = self.trainer("tasks", use_distributed_sampler=False)
-        return run_tasks(trainer, tasks, count, self._config.chunk_size, bytes_each)
+        return run_tasks(self.trainer("tasks", use_distributed_sampler=False), tasks, count, self._config.chunk_size)
 
     def values_of(self, tasks: Mapping[str, Task], count: int) -> dict[str, Values]:
         """`run_tasks`, without the times."""
         return {name: result.values for name, result in self.run_tasks(tasks, count).items()}
 
-    def trainer(self, name: str = "fit", **defaults: Any) -> Trainer:
+    def trainer(self, name: str = "fit", *, stages: tuple[str, ...] = (), **defaults: Any) -> Trainer:
         """A new Lightning Trainer with the run's devices, progress bar and TensorBoard log (``self.log`` works).
 
         ``defaults`` are Trainer arguments, and the user's ``trainer.*`` win over them.
         ``fit`` saves ``NAME.ckpt`` after each epoch, and continues from it under ``resume=true``, so
         give each stage its own name, and keep its state in parameters, buffers or ``on_save_checkpoint``. Pass
         ``enable_checkpointing=False`` for a stage too short to need that. Inference mode is off.
+
+        ``stages`` are how the names of all the job's stages begin. A user's callback that monitors ``STAGE/name`` runs
+        in that stage alone.
         """
-        return make_trainer(self._config, self._workspace / f"{name}.ckpt", self._loggers, self.generator, defaults)
+        checkpoint = self._workspace / f"{name}.ckpt"
+        return make_trainer(self._config, checkpoint, self._loggers, self.generator, defaults, stages)
 
     def share(self, count: int) -> Tensor:
         """This process's part of ``arange(count)``: consecutive indices, perhaps none."""
@@ -191,24 +190,18 @@ class Context:
         """The sum of ``value`` over the processes, in each of them. It carries no gradient."""
         return processes.total(value)
 
-    def gather(self, value: Item) -> list[Item]:
-        """The ``value`` of every process in rank order, in each of them. Keep its tensors on the CPU."""
-        return processes.gather(value)
-
     def progress(self, items: Iterable[Item], description: str) -> Iterable[Item]:
         """``items`` under a progress bar, for a loop that no Trainer drives."""
-        wanted = self._config.trainer.enable_progress_bar if self.rank == 0 else False
-        return terminal.progress_bar(description, wanted, iterable=items)
+        return terminal.progress_bar(description, self._wants_bar, iterable=items)
 
     @contextlib.contextmanager
     def watching_filters(self, rows: int) -> Iterator[None]:
         """A progress bar over the ``rows`` that filters forecast within this."""
-        wanted = self._config.trainer.enable_progress_bar if self.rank == 0 else False
-        bar = terminal.progress_bar("Filtering", wanted, total=rows, unit=" rows", unit_scale=True)
+        bar = terminal.progress_bar("Filtering", self._wants_bar, total=rows, unit=" rows", unit_scale=True)
         with bar, progress.watching(lambda count: bar.update(min(count, rows - bar.n))):
             yield
 
-    def say(self, text: str) -> None:
-        """Print a line for the user, once however many processes there are."""
+    def say(self, *lines: str) -> None:
+        """Print for the user, once however many processes there are."""
         if self.rank == 0:
-            terminal.say(text)
+            terminal.say("\n".join(lines))

@@ -89,16 +89,15 @@ def connected(device: torch.device, own_rank: int, size: int, method: str) -> It
 @contextlib.contextmanager
 def with_workers(device: torch.device, size: int, orders: Any) -> Iterator[None]:
     """Be rank 0 of ``size`` processes on this machine. The others get ``orders``, and do not outlive the block."""
-    threads = torch.get_num_threads()
-    shared = {"LOCAL_RANK": "0", "OMP_NUM_THREADS": str(max(1, threads // size))}
+    own_threads = max(1, torch.get_num_threads() // size)
+    shared = {"LOCAL_RANK": "0", "OMP_NUM_THREADS": str(own_threads)}
     loopbacks = [name for _, name in socket.if_nameindex() if name in ("lo", "lo0")]
     if loopbacks and "GLOO_SOCKET_IFNAME" not in os.environ:  # else Gloo goes by the host's name
         shared["GLOO_SOCKET_IFNAME"] = loopbacks[0]
-    with tempfile.TemporaryDirectory(prefix="hybridfilt-") as name, env_override(shared):
+    with tempfile.TemporaryDirectory(prefix="hybridfilt-") as name, env_override(shared), threads(own_threads):
         meeting = Path(name)
         (meeting / "orders").write_bytes(pickle.dumps(orders))
         workers: dict[int, subprocess.Popen] = {}
-        torch.set_num_threads(max(1, threads // size))
         try:
             for number in range(1, size):
                 workers[number] = _start(meeting, number, size)
@@ -113,7 +112,6 @@ def with_workers(device: torch.device, size: int, orders: Any) -> Iterator[None]
                     _raise_failure(meeting, workers)
                     raise
         finally:
-            torch.set_num_threads(threads)
             for worker in workers.values():
                 worker.kill()
                 worker.communicate()

@@ -16,12 +16,12 @@ from omegaconf import DictConfig
 
 from hybridfilt.core.errors import InputError, unknown
 from hybridfilt.experiments.cli import terminal
+from hybridfilt.experiments.cli.checks import NO_MPS
 from hybridfilt.experiments.cli.folder import FORMAT, replacing
 from hybridfilt.experiments.settings import plain
 from hybridfilt.experiments.users import make, make_all
 
 _DEFAULTS = {"enable_model_summary": False, "inference_mode": False, "log_every_n_steps": 1, "num_sanity_val_steps": 0}
-_STAGES = ("physics", "hybrid", "em")  # how the names of the jobs' stages begin
 _TAKEN_APART = ("logger", "callbacks", "precision")  # a job converts its own model, and keeps its sums in float64
 
 
@@ -31,11 +31,12 @@ def make_trainer(
     loggers: Sequence[Logger],
     generator: torch.Generator,
     defaults: Mapping[str, Any],
+    stages: tuple[str, ...] = (),
 ) -> Trainer:
     """A Trainer from the job's ``defaults`` and the user's ``trainer.*``, which saves to ``checkpoint``."""
     given = {key: value for key, value in plain(config.trainer).items() if value is not None}
     callbacks = make_all("trainer.callbacks", given.get("callbacks"), Callback, config.get("code"))
-    callbacks = [callback for callback in callbacks if _is_for(callback, checkpoint.stem)]
+    callbacks = [callback for callback in callbacks if _is_for(callback, checkpoint.stem, stages)]
     given = {key: value for key, value in given.items() if key not in _TAKEN_APART}
     if isinstance(given.get("profiler"), dict):
         given["profiler"] = make("trainer.profiler", given["profiler"], config.get("code"))
@@ -55,16 +56,20 @@ def make_trainer(
         else:
             reason = f"Lightning refuses the trainer settings {given}: {str(error).partition('. ')[0].rstrip('.')}."
         raise InputError(reason) from error
-    if trainer.strategy.root_device.type == "mps":
-        raise InputError("Fitting and scoring need float64, which mps does not have; use trainer.accelerator=cpu.")
+    if trainer.strategy.root_device.type == "mps":  # chosen by accelerator=auto or gpu
+        raise InputError(NO_MPS)
     trainer.resume_from = checkpoint if config.resume and checkpoint.exists() else None
     return trainer
 
 
-def _is_for(callback: Callback, stage: str) -> bool:
+def _monitored(callback: Callback) -> str:
+    return getattr(callback, "monitor", None) or ""
+
+
+def _is_for(callback: Callback, stage: str, stages: tuple[str, ...]) -> bool:
     """One that monitors ``STAGE/name`` runs in that stage alone."""
-    named = (getattr(callback, "monitor", None) or "").rpartition("/")[0]
-    return named == stage or not named.startswith(_STAGES)
+    named = _monitored(callback).rpartition("/")[0]
+    return named == stage or not named.startswith(stages)
 
 
 def check_checkpoints(paths: Sequence[Path]) -> None:
@@ -86,13 +91,8 @@ class _ResumingTrainer(Trainer):
             super().fit(*arguments, **{"ckpt_path": checkpoint, "weights_only": True, **options})
         except (RuntimeError, MisconfigurationException) as error:
             logged = list(self.callback_metrics)
-            for callback in self.callbacks:  # type: ignore[attr-defined]
-                if (
-                    (name := getattr(callback, "monitor", None))
-                    and logged
-                    and name not in logged
-                    and name in str(error)
-                ):
+            for name in filter(None, map(_monitored, self.callbacks)):  # type: ignore[attr-defined]
+                if logged and name not in logged and name in str(error):
                     raise InputError(unknown("monitor", name, logged)) from error
             raise
 

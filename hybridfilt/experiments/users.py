@@ -4,7 +4,7 @@ import contextlib
 import functools
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from torch import nn
 
 from hybridfilt.core.errors import InputError
 from hybridfilt.data.tracks import Tracks
+from hybridfilt.data.units import clashing_units
 from hybridfilt.experiments.settings import flatten, plain
 from hybridfilt.learning.catalog import missing_arguments
 from hybridfilt.storage import load, load_metadata
@@ -36,20 +37,24 @@ def named_parts(config: DictConfig, *keys: str) -> dict[str, Any]:
             node.pop("hidden", None)  # without a target it is the width of the job's own network
         if node and not (isinstance(node, dict) and node.get("_target_", "") is None):
             parts[key] = make(key, node, config.code)
+    _warn_if_code_is_unused(config)
     return parts
 
 
-def warn_if_code_is_unused(config: DictConfig) -> None:
+def _warn_if_code_is_unused(config: DictConfig) -> None:
     targets = [value for key, value in flatten(plain(config)).items() if "_target_" in f"{key}{value}"]
     ours = ("hybridfilt.", "torch.", "lightning.")
     if config.code is not None and all(str(target).startswith(ours) for target in targets):
         warnings.warn(f"code={config.code} is not used, because no _target_ names anything in it.", stacklevel=1)
 
 
-def own_width(config: DictConfig) -> Any:
-    """``network.hidden``, if it is for the job's own network."""
+def own_width(config: DictConfig, is_given: Callable[[str], bool], other_key: str) -> Any:
+    """``network.hidden``, if it is for the job's own network. ``other_key`` is the job's own name for it."""
     node = plain(config.network)
-    return node.get("hidden") if isinstance(node, dict) and node.get("_target_") is None else None
+    width = node.get("hidden") if isinstance(node, dict) and node.get("_target_") is None else None
+    if width is not None and is_given(other_key):
+        raise InputError(f"network.hidden and {other_key} are the same setting; give only one of them.")
+    return width
 
 
 def saved_model(config: DictConfig, tracks: Tracks) -> nn.Module | None:
@@ -61,15 +66,10 @@ def saved_model(config: DictConfig, tracks: Tracks) -> nn.Module | None:
     path = Path(str(config.model)).expanduser()
     if config.parts is not None and not isinstance(config.parts, DictConfig):
         raise InputError("parts names your own parts of the model, as parts='{NAME: {_target_: my_file.MyClass}}'.")
-    saved = load(
-        path,
-        {str(name): make(f"parts.{name!s}", plain(node), config.code) for name, node in (config.parts or {}).items()},
-    )
-    metadata = load_metadata(path)
-    for key in ("position_unit", "time_unit"):
-        theirs, ours = metadata.get(key), getattr(tracks, key)
-        if theirs and ours and theirs != ours:
-            raise InputError(f"{path} was learned in {theirs}, but the file is in {ours}; convert one of them.")
+    own = {str(name): make(f"parts.{name}", node, config.code) for name, node in plain(config.parts or {}).items()}
+    saved = load(path, own)
+    if clash := clashing_units(tracks, load_metadata(path)):
+        raise InputError(f"{path} was learned in {clash[1]}, but the file is in {clash[0]}; convert one of them.")
     return saved
 
 

@@ -1,21 +1,26 @@
+import functools
 import io
 import json
 import signal
 from dataclasses import replace
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+from omegaconf import OmegaConf
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import hybridfilt as hf
 from hybridfilt.data import write_states
+from hybridfilt.data.conditions import by_column
 from hybridfilt.data.pictures import backdrops
 from hybridfilt.data.scenarios.field import wound_cells, wound_field
 from hybridfilt.experiments.cli.command import main
+from hybridfilt.experiments.job import Context
 from hybridfilt.experiments.jobs.field import figures
 from hybridfilt.experiments.jobs.field.conditions import read_conditions
 from hybridfilt.experiments.report import plots
@@ -121,16 +126,26 @@ def test_conditions_stand_side_by_side(run_command, tmp_path):
 
 
 def test_conditions_from_files(tmp_path):
-    files, data = [tmp_path / "a.csv", tmp_path / "b.csv"], {"path": None, "columns": {}, "dt": 30.0}
+    files = [tmp_path / "a.csv", tmp_path / "b.csv"]
     for file, table in zip(files, two_conditions(), strict=True):
         table.to_csv(file, index=False)
-    context = SimpleNamespace(tracks=None, say=print)
-    assert list(read_conditions(files, data, context)) == ["a", "b"]
-    assert read_conditions({"hurt": files[0], "whole": files[1]}, data, context)["whole"].typical_step == 30
+    config = OmegaConf.create({"seed": 0, "trainer": {}, "data": {"path": None, "columns": {}, "dt": 30.0}})
+    context = Context(config, tmp_path, [], torch.device("cpu"))
+    assert list(read_conditions(files, None, context)) == ["a", "b"]
+    assert read_conditions({"hurt": files[0], "whole": files[1]}, None, context)["whole"].typical_step == 30
     table.assign(y=table["x"] ** 0.5).to_csv(files[1], index=False)
     for conditions, words in [(files, "cannot be compared"), (files[:1], "from 2"), ("fish", "give the file")]:
         with pytest.raises(hf.InputError, match=words):
-            read_conditions(conditions, data, context)
+            read_conditions(conditions, None, context)
+
+
+@pytest.mark.parametrize(("track", "readings"), [(["fish", "track"], 0), (["track", "fish"], 1), (["track"], 1)])
+def test_a_file_is_read_again_only_if_its_tracks_names_do_not_begin_with_the_condition(track, readings):
+    table = {"fish": list("aaaabb"), "track": [1, 1, 2, 2, 3, 3], "frame": [0, 1] * 3, "x": [0, 1, 5, 6, 8, 9]}
+    read_again = Mock(wraps=functools.partial(hf.read_tracks, table))
+    groups = by_column(hf.read_tracks(table, track=track), "Fish", read_again)
+    assert {name: tracks.names for name, tracks in groups.items()} == {"a": ("a/1", "a/2"), "b": ("b/3",)}
+    assert read_again.call_count == readings
 
 
 def plane(unit="µm"):

@@ -45,7 +45,8 @@ def test_callbacks_loggers_and_the_optimiser_are_keys(run_command, command):
     folder = run_command(
         *command,
         "trainer.callbacks=[{_target_: lightning.pytorch.callbacks.EarlyStopping, monitor: validation_loss, "
-        "min_delta: 99, patience: 2}]",
+        "min_delta: 99, patience: 2}, "
+        "{_target_: lightning.pytorch.callbacks.EarlyStopping, monitor: physics/validation_loss}]",  # not in hybrid
         "trainer.logger={_target_: lightning.pytorch.loggers.CSVLogger}",
         "training.optimizer={_target_: torch.optim.SGD, momentum: 0.5}",
         "training.schedule={_target_: torch.optim.lr_scheduler.StepLR, step_size: 6, gamma: 0.5}",

@@ -20,10 +20,10 @@ def test_the_page_is_escaped_and_self_contained(tmp_path):
     with plots.style():
         figure, axes = plots.panel(name, "y", size=(3, 2))
         axes.semilogy([0.01, 100], label=name)
-        plots.legend(figure)
     write_page(tmp_path / "page", name, name, [Section(name, name, Table([name], [[name]], name), Plot(figure, name))])
     page = (tmp_path / "page").read_text()
     assert "<b " not in page
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == [name]
     assert re.findall(r'(?:src|href)="(\w+)', page) == ["data"]
     assert "0.01" in [axes.yaxis.get_major_formatter()(tick) for tick in axes.get_yticks()]
     assert matplotlib.rcParams["text.parse_math"] == before

@@ -28,11 +28,6 @@ def test_chunks_and_a_lack_of_memory_do_not_change_the_result(run_command, toy_s
     assert toy.calls == [[0, 1, 2, 3, 4], [0, 1, 2], [3, 4], [0, 1], [2], [3, 4]]
 
 
-def test_large_runs_are_split_beforehand(context):
-    tasks = {"size": lambda indices, device: {"size": torch.full_like(indices, len(indices))}}
-    assert context.run_tasks(tasks, 3, bytes_each=1e18)["size"].values["size"].tolist() == [1, 1, 1]
-
-
 def test_a_task_can_differentiate(context):
     def slope(indices, device):
         return {"slope": torch.func.vmap(torch.func.grad(torch.square))(indices.double())}

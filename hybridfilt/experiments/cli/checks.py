@@ -21,6 +21,7 @@ NOT_FOR_TRAINER = (
     *("fast_dev_run", "plugins", "barebones", "model_registry", "limit_predict_batches", "limit_test_batches"),
     *("limit_val_batches", "val_check_interval", "check_val_every_n_epoch", "num_sanity_val_steps"),
 )
+NO_MPS = "Fitting and scoring need float64, which mps does not have; use trainer.accelerator=cpu."
 _STRATEGIES = (None, "auto", "ddp", "ddp_find_unused_parameters_true")
 _PRECISIONS = ("None", "64", "64-true", "32", "32-true")
 
@@ -104,7 +105,7 @@ def _check_trainer(trainer: DictConfig) -> None:
     if trainer.strategy not in _STRATEGIES:
         raise InputError(f"trainer.strategy={trainer.strategy} is not supported; use auto or ddp.")
     if trainer.accelerator == "mps":
-        raise InputError("Fitting and scoring need float64, which mps does not have; use trainer.accelerator=cpu.")
+        raise InputError(NO_MPS)
     if str(trainer.precision) not in _PRECISIONS:
         raise InputError(f"trainer.precision={trainer.precision} is too coarse for a covariance; use 64 or 32.")
 
@@ -133,8 +134,8 @@ def describe(error: Exception, keys: Collection[str] | Mapping[str, Any]) -> str
         group, _, name = str(error.missing_cfg_file).rpartition("/")
         if group == "data" and error.options == ["default"]:
             return f"data={name} names a group of settings; give a file as the first argument, or as data.path."
-        own = f" For your own, write {group}='{{_target_: my_file.MyClass}}'."
-        return unknown(group, name, error.options) + own * (group in PARTS)
+        own = f" For your own, write {group}='{{_target_: my_file.MyClass}}'." if group in PARTS else ""
+        return unknown(group, name, error.options) + own
     if isinstance(error, OverrideParseException):
         return f"Cannot read the setting {error.override}; write KEY=VALUE, or KEY=\"'VALUE'\" for unusual characters."
     cause = error.__cause__ if isinstance(error.__cause__, OmegaConfBaseException) else error

@@ -98,8 +98,7 @@ def _dispatch(arguments: list[str]) -> int:
 
         terminal.say(f"hybridfilt {version('hybridfilt')}")
         return 0
-    flags = {name: value for name, value in vars(options).items() if name not in ("help", "version", "words")}
-    has_flags = any(value != parser.get_default(name) for name, value in flags.items())
+    has_flags = any(value != parser.get_default(name) for name, value in vars(options).items() if name != "words")
     if options.words[:1] == ["compare"]:
         if len(options.words) != 2 or has_flags:
             raise _UsageError("compare takes one folder, which holds the runs")
@@ -117,15 +116,15 @@ def _dispatch(arguments: list[str]) -> int:
         return 0
 
     if options.info not in (None, *_TOPICS):  # it has taken the next word, which is no topic
-        flags["info"], options.words = "all", [options.info, *options.words]
+        options.info, options.words = "all", [options.info, *options.words]
     if (options.resolve or options.package) and options.cfg is None:
-        flags["cfg"] = "job"
-    if flags["cfg"] and options.info:
+        options.cfg = "job"
+    if options.cfg and options.info:
         raise _UsageError("give only one of --cfg and --info")
     file, overrides = _split(options.words)
-    from hybridfilt.experiments.cli.launch import Flags, launch
+    from hybridfilt.experiments.cli.launch import launch
 
-    return launch(file, overrides, Flags(**flags))
+    return launch(file, overrides, options)
 
 
 def _split(words: list[str]) -> tuple[str | None, list[str]]:

@@ -15,7 +15,7 @@ from hybridfilt.experiments.cli import terminal
 from hybridfilt.experiments.cli.folder import METRICS, RECORD, failures, find, read_record, replacing
 from hybridfilt.experiments.report import plots
 from hybridfilt.experiments.report.page import Plot, Section, Table, write_page
-from hybridfilt.learning.scoring.ranking import Group, Run, grouped, mean_and_spread, verdict
+from hybridfilt.learning.scoring.ranking import Group, Run, grouped, mean_and_spread, varying, verdict
 
 _MARKERS = "osD^vP*X"
 
@@ -29,7 +29,7 @@ def compare(folder: str | Path) -> None:
     runs = [_read(path, folder) for path in finished if path not in errors]
     if not runs:
         raise InputError(f"There is no finished run under {folder}; give the folder of a sweep, or outputs.")
-    keys = _varying(runs)
+    keys = varying(runs)
     names = list(dict.fromkeys(name for run in runs for values in run.metrics.values() for name in values))
     header = ["run", *keys, "result of", *names]
     rows: list[list[Any]] = [
@@ -65,24 +65,6 @@ def _read(path: Path, root: Path) -> Run:
         raise InputError(f"The results in {path} are damaged; run it again, or move it out of {root}.") from None
 
 
-def _varying(runs: Sequence[Run]) -> list[str]:
-    """The settings that differ, without those that merely follow from the choice of experiment or method."""
-
-    def differs(key: str, among: Sequence[Run]) -> bool:
-        return len({str(run.settings.get(key)) for run in among}) > 1
-
-    kinds: dict[tuple, list[Run]] = {}
-    for run in runs:
-        kinds.setdefault((run.settings["experiment"], run.settings.get("method")), []).append(run)
-    keys = []
-    for key in dict.fromkeys(key for run in runs for key in run.settings):
-        follows = key.startswith("method.") or differs("experiment", runs)
-        groups = kinds.values() if follows and key not in ("experiment", "method", "seed", "data.path") else [runs]
-        if any(differs(key, group) for group in groups) and key not in ("chunk_size", "objective"):
-            keys.append(key)
-    return keys
-
-
 def _overview(groups: Sequence[Group], keys: Sequence[str]) -> Table:
     rows = []
     for group in groups:
@@ -107,16 +89,12 @@ def _plot(groups: Sequence[Group], keys: Sequence[str], names: Sequence[str]) ->
             for index, method in enumerate(methods):
                 values = [[run.metrics.get(method, {}).get(name) for run in groups[each].runs] for each in order]
                 means, spreads = np.array([mean_and_spread(own) for own in values], dtype=float).T
-                style: dict[str, Any] = {
-                    "color": plots.PALETTE[index % len(plots.PALETTE)],
-                    "marker": _MARKERS[index % 7],
-                }
-                style["linestyle"] = "-" if numeric else "none"
+                colour, marker = plots.PALETTE[index % len(plots.PALETTE)], _MARKERS[index % 7]
+                style: dict[str, Any] = {"color": colour, "marker": marker, "linestyle": "-" if numeric else "none"}
                 axes.errorbar([places[each] for each in order], means, np.nan_to_num(spreads), label=method, **style)
             _arrange_ticks(axes, places, numeric)
             if 0 < 20 * axes.dataLim.ymin < axes.dataLim.ymax:  # a poor rival would flatten the others
                 axes.set_yscale("log")
-        plots.legend(figure)
     return Plot(figure, "Each point is a method's mean over the seeds, and its bar their standard deviation.")
 
 

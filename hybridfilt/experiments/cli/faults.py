@@ -9,6 +9,7 @@ import traceback
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from hybridfilt.core.errors import InputError
 from hybridfilt.experiments.cli.terminal import complain
 
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -30,8 +31,6 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 def explain(error: BaseException) -> str | None:
     """The cause and the cure of an error that the user can mend, or None if it is a bug."""
-    from hybridfilt.core.errors import InputError
-
     if isinstance(error, InputError):
         return str(error)
     if is_out_of_memory(error):

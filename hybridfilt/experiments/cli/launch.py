@@ -3,7 +3,7 @@
 import contextlib
 import logging
 import os
-from dataclasses import dataclass
+from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
@@ -24,22 +24,8 @@ from hybridfilt.experiments.cli.sweep import sweep
 from hybridfilt.experiments.settings import flatten
 
 
-@dataclass(frozen=True)
-class Flags:
-    """Hydra's own flags, under their names."""
-
-    multirun: bool
-    cfg: str | None
-    package: str | None
-    resolve: bool
-    info: str | None
-    config_name: str
-    config_path: str | None
-    config_dir: str | None
-
-
-def launch(file: str | None, overrides: list[str], flags: Flags) -> int:
-    """Returns the exit status."""
+def launch(file: str | None, overrides: list[str], flags: Namespace) -> int:
+    """``flags`` are Hydra's own, under their names. Returns the exit status."""
     overrides, name = [normalise(override) for override in overrides], flags.config_name
     with initialize_config_module("hybridfilt.conf", job_name="hybridfilt", version_base="1.3"):
         hydra: Any = GlobalHydra.instance().hydra
@@ -74,7 +60,7 @@ def _show_info(hydra: Any, topic: str, name: str, overrides: list[str]) -> None:
         root.handlers = handlers
 
 
-def _folders(flags: Flags) -> list[str]:
+def _folders(flags: Namespace) -> list[str]:
     """Where to look for the user's own files."""
     folders = [os.path.abspath(folder) for folder in (flags.config_path, flags.config_dir) if folder is not None]
     for folder in folders:

@@ -157,17 +157,14 @@ def _processes(config: DictConfig) -> Iterator[torch.device]:
     if cluster is None:
         group = contextlib.nullcontext()
     elif cluster.creates_processes_externally:  # torchrun or srun
-        group = processes.connected(device, cluster.global_rank(), size, _address(cluster))
+        address = f"tcp://{cluster.main_address}:{cluster.main_port}"
+        group = processes.connected(device, cluster.global_rank(), size, address)
     elif trainer.num_nodes > 1:
         raise InputError("trainer.num_nodes above 1 needs a process on each node; start them with srun or torchrun.")
     else:
         group = processes.with_workers(device, size, config)
     with group:
         yield device
-
-
-def _address(cluster: Any) -> str:
-    return f"tcp://{cluster.main_address}:{cluster.main_port}"
 
 
 @contextlib.contextmanager

@@ -1,7 +1,6 @@
 """What the user sees in the terminal: lines, tables and progress bars."""
 
 import math
-import numbers
 import re
 import sys
 import threading
@@ -32,7 +31,7 @@ def format_cell(value: Any) -> str:
         value = value.item()
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "-"
-    if isinstance(value, numbers.Integral) or not isinstance(value, float):
+    if not isinstance(value, float):
         return str(value)
     return f"{value:.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}"
 

@@ -45,18 +45,21 @@ class Board(TensorBoardLogger):
         for step, value in zip(steps.tolist(), curve[steps].tolist(), strict=True):
             self.experiment.add_scalar(f"{CURVES}/{tag}", value, step)
 
-    def log_image(self, tag: str, png: bytes) -> None:
-        """As it is: ``add_image`` would decode and encode it again."""
-        width, height = struct.unpack(">II", png[16:24])
-        image = Summary.Image(height=height, width=width, colorspace=4, encoded_image_string=png)
-        self.experiment.file_writer.add_summary(Summary(value=[Summary.Value(tag=f"{FIGURES}/{tag}", image=image)]), 0)
+    def log_images(self, images: Mapping[str, bytes]) -> None:
+        """PNG data as it is: ``add_image`` would decode and encode it again."""
+        for tag, png in images.items():
+            width, height = struct.unpack(">II", png[16:24])
+            image = Summary.Image(height=height, width=width, colorspace=4, encoded_image_string=png)
+            value = Summary.Value(tag=f"{FIGURES}/{tag}", image=image)
+            self.experiment.file_writer.add_summary(Summary(value=[value]), 0)
 
     def log_hyperparams(self, params: Any, *arguments: Any, **options: Any) -> None:
         """Ignore a module's own hyperparameters. `log_results` records those of the run."""
 
-    def log_results(self, settings: Mapping[str, Any], results: Mapping[str, float]) -> None:
+    def log_results(self, settings: Mapping[str, Any], results: Mapping[str, float], main_method: str) -> None:
         """Make this run a row of the HPARAMS tab.
 
+        The main method's scores are also shown without its name, so that a sweep over methods has them side by side.
         Lightning would also list the columns, and TensorBoard applies the first such list to all runs, which hides the
         keys of other methods. Without a list it shows them all.
         """
@@ -64,7 +67,9 @@ class Board(TensorBoardLogger):
             key: value if isinstance(value, int | float) else str(value).encode(errors="replace").decode()
             for key, value in settings.items()
         }
-        super().log_metrics(results, 0)
+        main = {tag.removeprefix(f"{main_method}/"): value for tag, value in results.items()}
+        scores = {f"{SCORES}/{tag}": value for tag, value in main.items() if "/" not in tag}
+        super().log_metrics({**results, **scores}, 0)
         for summary in hparams(shown, {})[1:]:
             self.experiment.file_writer.add_summary(summary)
 

@@ -82,10 +82,3 @@ def _table(table: Table) -> str:
 
 def _caption(text: str) -> str:
     return f"<figcaption>{escape(text)}</figcaption>" if text else ""
-
-
-def numbers(values: Any) -> str:
-    """A small tensor as the text of one cell. Of a symmetric matrix, such as a covariance, the diagonal."""
-    if values.ndim == 2 and values.equal(values.T):
-        values = values.diagonal()
-    return ", ".join(f"{value:.4g}" for value in values.flatten().tolist())

@@ -144,7 +144,7 @@ class _PlainLogLabels(LogFormatterSciNotation):
 
 
 def to_png(figure: Figure) -> bytes:
-    """Render ``figure``. The same figure gives the same bytes."""
+    """Render ``figure``, with a `legend` if it has none. The same figure gives the same bytes."""
     for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
         if isinstance(axis.get_major_formatter(), LogFormatterSciNotation):
             axis.set_major_formatter(_PlainLogLabels())
@@ -153,5 +153,7 @@ def to_png(figure: Figure) -> bytes:
     content = io.BytesIO()
     with style(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
+        if not figure.legends:
+            legend(figure)
         figure.savefig(content, format="png", dpi=DOTS_PER_INCH, metadata={"Software": None})
     return content.getvalue()

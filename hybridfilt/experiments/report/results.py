@@ -11,7 +11,7 @@ from hybridfilt.core.errors import unknown
 from hybridfilt.data import Tracks, write_states
 from hybridfilt.experiments.cli.folder import METRICS, REPORT, STATES, write_json
 from hybridfilt.experiments.job import Outcome
-from hybridfilt.experiments.report.board import SCORES, Board
+from hybridfilt.experiments.report.board import Board
 from hybridfilt.experiments.report.page import Section, Table, write_page
 from hybridfilt.experiments.settings import flatten
 
@@ -62,31 +62,15 @@ def write_results(
     known = {tag: value for tag, value in (finals | {"objective": objective}).items() if value is not None}
     for logger in loggers:
         if isinstance(logger, Board):
-            _show(logger, outcome, images, settings, known, key.partition(".")[0])
+            logger.log_images(images)
+            for tag, curve in outcome.series.items():
+                logger.log_series(tag, curve)
+            logger.log_results(settings, known, main_method=key.partition(".")[0])
         else:
             logger.log_hyperparams(dict(settings))
             logger.log_metrics(known)
             logger.finalize("success")
     return Results(findings, (header, rows), None if key in scores else unknown("objective", key, scores))
-
-
-def _show(
-    board: Board,
-    outcome: Outcome,
-    images: Mapping[str, bytes],
-    settings: Mapping[str, Any],
-    finals: Mapping[str, Any],
-    main_method: str,
-) -> None:
-    """The main method's scores are also shown without its name, so that a sweep over methods has them side by side."""
-    for tag, png in images.items():
-        board.log_image(tag, png)
-    for tag, curve in outcome.series.items():
-        board.log_series(tag, curve)
-    main = {tag.removeprefix(f"{main_method}/"): value for tag, value in finals.items()}
-    board.log_results(
-        settings, {**finals, **{f"{SCORES}/{tag}": value for tag, value in main.items() if "/" not in tag}}
-    )
 
 
 def _number(value: SupportsFloat) -> int | float | None:

@@ -90,7 +90,6 @@ def _plots(results: Mapping[str, Values], unit: str) -> list[Plot]:
     plots.distributions(axes, squares)
     low, high = squares["physics"].flatten()[:1_000_000].quantile(torch.tensor([0.01, 0.99], dtype=torch.float64))
     axes.set(xscale="log", xlim=(float(low) / 100, float(high) * 10))
-    plots.legend(curves)
     return [
         Plot(boxes, "Each box holds the middle half of the runs, and its line is the median."),
         Plot(curves, "The distribution of the error over all runs and steps. Further left is better."),

@@ -55,5 +55,4 @@ def _plot(noisy: Tensor, results: Mapping[str, Values], tracks: Tracks) -> Plot:
     for name, values in results.items():
         growth.plot(values["error"][1:].mean(0).nan_to_num().cumsum(0), label=name)
     growth.set_ylim(0, 1.5 * float(results["robust"]["error"][1:].mean(0).nansum()))
-    plots.legend(figure)
     return Plot(figure, "One run's bursts, and the mean errors of the runs with bursts. A line may leave the top.")

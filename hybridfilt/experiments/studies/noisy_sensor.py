@@ -14,8 +14,6 @@ from hybridfilt.experiments.report.page import Plot, Section, Table
 from hybridfilt.experiments.settings import in_range, one_of
 from hybridfilt.experiments.studies.noisy_recording import run_on_recording
 from hybridfilt.learning.studies import noisy_sensor as study
-from hybridfilt.native.errors import Unsupported
-from hybridfilt.native.scanning import check_allowed
 
 _PAPER_LEVELS: tuple[float, ...] = (1, 5, 10, 20, 30, 50, 75, 100)
 _PAPER = {  # Table 1
@@ -41,12 +39,9 @@ def run(config: DictConfig, context: Context) -> Outcome:
     results = context.values_of(tasks, config.runs)
     totals = study.accumulated_errors(results)
     reductions = study.reductions(totals)
-    metrics = {
-        name: {f"reduction_{level:g}": value for level, value in zip(levels, found, strict=True)}
-        for name, found in reductions.items()
-    }
+    metrics = study.scores(levels, reductions)
     sections = [_table(levels, reductions, config.factors), _by_level(levels, totals, reductions)]
-    if long_steps and (context.is_given("long_steps") or _loops_are_native()):
+    if long_steps and (context.is_given("long_steps") or study.long_run_is_quick()):
         accumulated = study.long_run(filters, long_steps, levels[-1], context.new_generator("long"))
         for name, by_step in study.reductions(accumulated).items():
             metrics[name]["reduction_long"] = by_step[-1]
@@ -63,14 +58,6 @@ def run(config: DictConfig, context: Context) -> Outcome:
         series={f"error_at_{levels[-1]:g}/{name}": own["error"][:, -1].mean(0) for name, own in results.items()},
         objective=f"-mafimme.reduction_{levels[-1]:g}",
     )
-
-
-def _loops_are_native() -> bool:
-    try:
-        check_allowed()
-    except Unsupported:
-        return False
-    return True
 
 
 def _table(levels: list[float], reductions: Mapping[str, Tensor], factors: str) -> Section:
@@ -92,7 +79,6 @@ def _by_level(levels: list[float], totals: Mapping[str, Tensor], reductions: Map
     for name in totals:
         for panel, values in zip(axes, (totals, reductions), strict=True):
             panel.plot(levels, values[name], marker="o", markersize=3, label=name)
-    plots.legend(figure)
     return Section("Errors", Plot(figure, "The paper's figures 1 and 2."))
 
 
@@ -102,7 +88,6 @@ def _by_step(accumulated: Mapping[str, Tensor], level: float) -> Section:
     figure, axes = plots.panel("Step", "Accumulated error (state units)")
     for name, curve in accumulated.items():
         axes.loglog(shown, curve[shown - 1], label=name)
-    plots.legend(figure)
     caption = (
         f"The paper's figure 3, here for {steps:,} steps at a = {level:g}. "
         "A stable filter's error adds up at a steady rate, which is a slope of 1."

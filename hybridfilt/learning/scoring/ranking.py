@@ -53,6 +53,24 @@ def _short(value: Any) -> str:
     return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
+def varying(runs: Sequence[Run]) -> list[str]:
+    """The settings that differ, without those that merely follow from the choice of experiment or method."""
+
+    def differs(key: str, among: Sequence[Run]) -> bool:
+        return len({str(run.settings.get(key)) for run in among}) > 1
+
+    kinds: dict[tuple, list[Run]] = {}
+    for run in runs:
+        kinds.setdefault((run.settings["experiment"], run.settings.get("method")), []).append(run)
+    keys = []
+    for key in dict.fromkeys(key for run in runs for key in run.settings):
+        follows = key.startswith("method.") or differs("experiment", runs)
+        groups = kinds.values() if follows and key not in ("experiment", "method", "seed", "data.path") else [runs]
+        if any(differs(key, group) for group in groups) and key not in ("chunk_size", "objective"):
+            keys.append(key)
+    return keys
+
+
 def grouped(runs: Sequence[Run], keys: Sequence[str]) -> list[Group]:
     groups: dict[str, Group] = {}
     for run in runs:

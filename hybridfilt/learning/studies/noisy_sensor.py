@@ -13,6 +13,8 @@ from hybridfilt.filters.gaussian.strong_tracking import StrongTrackingFilter
 from hybridfilt.filters.imm.presets import mafimme, noise_bank
 from hybridfilt.learning.sharing import Task, Values
 from hybridfilt.models.model import Model
+from hybridfilt.native.errors import Unsupported
+from hybridfilt.native.scanning import check_allowed
 
 
 def contenders(model: Model, uncertainty: Uncertainty, as_in_paper: bool) -> dict[str, Filter]:
@@ -60,6 +62,21 @@ def accumulated_errors(results: Mapping[str, Values]) -> dict[str, Tensor]:
 def reductions(errors: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """Of each method's errors against those of the plain robust filter, in percent."""
     return {name: 100 * (1 - error / errors["robust"]) for name, error in errors.items()}
+
+
+def scores(levels: Sequence[float], found: Mapping[str, Tensor]) -> dict[str, dict[str, Tensor]]:
+    """The `reductions` that were ``found``, by method and by their names in metrics.json."""
+    names = [f"reduction_{level:g}" for level in levels]
+    return {method: dict(zip(names, values, strict=True)) for method, values in found.items()}
+
+
+def long_run_is_quick() -> bool:
+    """Whether its loop may run natively."""
+    try:
+        check_allowed()
+    except Unsupported:
+        return False
+    return True
 
 
 @torch.no_grad()

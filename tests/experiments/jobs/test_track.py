@@ -96,12 +96,14 @@ def test_parts_are_chosen_by_name_and_a_saved_model_runs_the_named_method(track,
     assert "no use for hidden" in refusal("input.csv", "method=imm", "network.hidden=2")
 
 
-def test_the_objective_owes_nothing_to_the_scored_rows_and_unused_keys_are_named(track, capsys):
+def test_the_objective_owes_nothing_to_the_scored_rows_and_unused_keys_are_named(track, capsys, monkeypatch):
+    monkeypatch.setattr("hybridfilt.experiments.processes.world_size", lambda: 2)
     table = swing(60).assign(u=1.0)
     _, first, folder = track(table, "method=imm", "data.columns.input=[u]", f"code={__file__}")
     warned = capsys.readouterr().err
     assert "the inputs are not used" in warned
     assert "is not used, because no _target_" in warned
+    assert "shares no work" in warned
     table.loc[30:, "x"] += 1
     second = track(table, "method=imm")[1]
     assert json.loads((folder / "run.json").read_text())["objective_name"] == "imm.validation_rmse"

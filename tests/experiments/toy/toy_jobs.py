@@ -81,7 +81,6 @@ def on_data(config, context):
     if config.draw:
         figure, axes = plots.panel(plots.label("x", tracks.position_unit), plots.label("y", "m"))
         plots.paths(axes, tracks.position, tracks.lengths, label=str(config.data.path))
-        plots.legend(figure)
         sections.append(Section("Tracks", Plot(figure, "The tracks.")))
 
     def save(path):

@@ -4,16 +4,16 @@ import functools
 import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
 
 from omegaconf import DictConfig
 
 from hybridfilt import native
 from hybridfilt.core.errors import InputError, unknown
+from hybridfilt.data.conditions import joined
 from hybridfilt.data.pictures import backdrops
 from hybridfilt.experiments.job import Context, Outcome
 from hybridfilt.experiments.jobs.field import comparison
-from hybridfilt.experiments.jobs.field.conditions import Conditions, joined, read_conditions
+from hybridfilt.experiments.jobs.field.conditions import read_conditions
 from hybridfilt.experiments.jobs.field.epochs import run_epochs
 from hybridfilt.experiments.jobs.field.sections import sections
 from hybridfilt.experiments.settings import in_range, plain
@@ -28,29 +28,14 @@ from hybridfilt.storage import save
 _OPTIONS = ("modes", "damping", "noise", "sensor_noise", "transitions", "resolution", "samples")
 
 
-def run(config: DictConfig, context: Context) -> Outcome:
-    in_range(config, "method.iterations", 1, whole=True)
-    keys = ("data", "method", "conditions", "background", "pixel_size", "y_direction")
-    return find_fields(context, **{key: plain(config[key]) for key in keys})
-
-
 @native.own_ledger(long_run=True)
-def find_fields(
-    context: Context,
-    *,
-    data: Mapping[str, Any],
-    method: Mapping[str, Any],
-    conditions: Conditions = None,
-    background: str | Mapping[str, str] | None = None,
-    pixel_size: float | None = None,
-    y_direction: str | None = None,
-) -> Outcome:
-    """The job. The arguments are the keys of the same names, which conf/experiment/field.yaml explains."""
-    options = {key: value for key, value in method.items() if key != "iterations"}
+def run(config: DictConfig, context: Context) -> Outcome:
+    iterations, conditions = in_range(config, "method.iterations", 1, whole=True), plain(config.conditions)
+    options = {key: value for key, value in plain(config.method).items() if key != "iterations"}
     if strangers := [key for key in options if key not in _OPTIONS]:
         raise InputError(unknown("key of method", strangers[0], [*_OPTIONS, "iterations"]))
-    groups = read_conditions(conditions, data, context)
-    behind = backdrops(groups, background, pixel_size, y_direction)
+    groups = read_conditions(conditions, config.data.path, context)
+    behind = backdrops(groups, plain(config.background), config.pixel_size, config.y_direction)
     processes, learners = Processes(context.rank, context.world_size, context.sum), {}
     for name, tracks in groups.items():  # all are checked before any is fitted
         try:
@@ -61,7 +46,7 @@ def find_fields(
             raise error if conditions is None else InputError(f"In the condition {name}: {error}") from None
     findings = {}
     for number, (name, learner) in enumerate(learners.items(), 1):
-        state = run_epochs(learner, method["iterations"], context, "em" if conditions is None else f"em_{number}")
+        state = run_epochs(learner, iterations, context, "em" if conditions is None else f"em_{number}")
         fit = learner.finish(state, context.progress)
         findings[name] = Finding(groups[name], fit, FieldMap(fit, context.new_generator("peak")), behind[name])
 

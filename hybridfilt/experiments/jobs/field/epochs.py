@@ -38,7 +38,8 @@ class _EM(LightningModule):
 
 def run_epochs(learner: FieldLearner, iterations: int, context: Context, stage: str) -> Iterate:
     """Iterate until EM settles. Each process sees one empty batch, since the learner holds its share of the tracks."""
-    trainer, module = context.trainer(stage, max_epochs=iterations, use_distributed_sampler=False), _EM(learner, stage)
+    trainer = context.trainer(stage, stages=("em",), max_epochs=iterations, use_distributed_sampler=False)
+    module = _EM(learner, stage)
     if trainer.gradient_clip_val:
         raise InputError("EM takes no gradient steps; leave trainer.gradient_clip_val out.")
     trainer.fit(module, DataLoader([0], generator=torch.Generator()))  # type: ignore[arg-type]

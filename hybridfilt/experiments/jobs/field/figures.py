@@ -13,7 +13,8 @@ from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from hybridfilt.data.tracks import Tracks, previous_rows
+from hybridfilt.core.layout import places
+from hybridfilt.data.tracks import Tracks
 from hybridfilt.experiments.report import plots
 from hybridfilt.learning.field.results import FieldFit
 from hybridfilt.learning.field.summary.finding import Finding
@@ -23,13 +24,6 @@ _MOST_ROWS = 30_000  # that are drawn
 _UNKNOWN, _MARK = "#DDE1E6", plots.PALETTE[1]
 _MARKER: dict[str, Any] = {"color": _MARK, "markeredgecolor": "white", "zorder": 4, "clip_on": False}
 _ON_PICTURES = ("#00BFFF", "#FF7F0E", "#2EE66B", "#FF66CC", "#FFE119")  # bright enough for a dark one
-
-
-def shown_plane(finding: Finding) -> int:
-    """The lattice's plane of z that is nearest to the source, or else to the median position."""
-    source = finding.attraction.source
-    height = finding.fit.visited[:, 2].median() if source is None else source[2]
-    return int((finding.map.lines[2] - height).abs().argmin())
 
 
 def field_figure(finding: Finding) -> Figure:
@@ -52,7 +46,6 @@ def field_figure(finding: Finding) -> Figure:
         axes.add_collection(LineCollection(_segments(points, drawn), colors=colour, linewidths=0.6, alpha=alpha))
         _arrows(axes, finding)
         _mark_attraction(axes, finding)
-    plots.legend(figure)
     return figure
 
 
@@ -67,7 +60,6 @@ def distance_figure(findings: Mapping[str, Finding]) -> Figure:
         (line,) = axes.plot(distance, speed, "o-", label=name)
         axes.fill_between(distance, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
     axes.set_xlim(left=0)
-    plots.legend(figure)
     return figure
 
 
@@ -84,7 +76,6 @@ def uncertainty_figure(finding: Finding) -> Figure:
         draws = plots.array(field_map.peak_draws[:, :2])
         axes.plot(*draws.T, ".", color=_MARK, markersize=5, alpha=0.3, label="other plausible peaks")
         axes.plot(*plots.array(field_map.peak[:2]), "^", markersize=10, label="the map's peak", **_MARKER)
-    plots.legend(figure)
     return figure
 
 
@@ -98,7 +89,10 @@ def modes_figure(finding: Finding) -> Figure:
         (figure, axes), points = plots.panel(*labels), torch.stack([drawn.time, fit.mean[rows, 0]], 1)
     else:
         (figure, axes), points = _plane(finding, backdrop.pixels), fit.mean[rows, :2]
-    segments, modes = _segments(points, drawn), fit.mode_probabilities[rows].argmax(1)[_later_rows(drawn)].numpy()
+    segments, modes = (
+        _segments(points, drawn),
+        fit.mode_probabilities[rows].argmax(1)[places(drawn.lengths) > 0].numpy(),
+    )
     colours = plots.PALETTE if backdrop.pixels is None else _ON_PICTURES
     for mode, name in enumerate(fit.modes):
         colour = colours[mode % len(colours)]
@@ -107,7 +101,6 @@ def modes_figure(finding: Finding) -> Figure:
             LineCollection(segments[modes == mode], colors=colour, linewidths=width, capstyle="round", label=name)
         )
     axes.autoscale_view()
-    plots.legend(figure)
     return figure
 
 
@@ -119,7 +112,6 @@ def convergence_figure(fit: FieldFit) -> Figure:
         done + np.arange(len(fit.refinement_history)), plots.array(fit.refinement_history), ".-", label="refinement"
     )
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    plots.legend(figure)
     return figure
 
 
@@ -149,7 +141,7 @@ def _plane(finding: Finding, pixels: Any = None) -> tuple[Figure, Axes]:
 
 
 def _in_plane(finding: Finding, values: Tensor) -> Tensor:
-    return values[:, :, shown_plane(finding)] if len(finding.map.axes) == 3 else values
+    return values[:, :, finding.main_plane] if len(finding.map.axes) == 3 else values
 
 
 def _image(axes: Axes, finding: Finding, values: Tensor, title: str, colours: str, see_through: bool = False) -> None:
@@ -205,11 +197,7 @@ def _drawn(tracks: Tracks) -> Tensor:
     return torch.arange(0, len(tracks), math.ceil(len(tracks.time) / _MOST_ROWS))
 
 
-def _later_rows(tracks: Tracks) -> Tensor:
-    rows = torch.arange(len(tracks.time))
-    return rows[previous_rows(tracks) != rows]
-
-
 def _segments(points: Tensor, tracks: Tracks) -> Any:
-    later = _later_rows(tracks)
+    """From each row's point to the next one in its track."""
+    later = places(tracks.lengths).nonzero()[:, 0]
     return plots.array(torch.stack([points[later - 1], points[later]], 1))

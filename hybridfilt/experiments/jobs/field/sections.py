@@ -56,7 +56,7 @@ def details(finding: Finding) -> list[Section]:
     if len(fit.axes) == 1:
         caption = "Higher potential attracts."
     elif len(fit.axes) == 3:
-        height = float(field_map.lines[2][figures.shown_plane(finding)])
+        height = float(field_map.lines[2][finding.main_plane])
         caption += f" This is the plane z = {height:.4g}, with all tracks seen from above; field.csv has every plane."
     notes = [] if fit.detected else ["No field was detected, so read this map as noise: it is the best guess only."]
     if fit.detected and fit.held_out_gain <= 0:
@@ -109,11 +109,9 @@ def _shapes(finding: Finding) -> list[Table]:
 
 def _modes(finding: Finding) -> Table:
     fit, tracks = finding.fit, finding.tracks
-    weights, size = fit.mode_probabilities.nan_to_num(), len(fit.axes)
-    speeds = fit.mean[:, size:].norm(dim=1).nan_to_num() @ weights / weights.sum(0)
     header = ["mode", "share of rows", f"mean speed ({finding.unit()})"]
     header += [f"damping (1/{tracks.time_unit or 'time'})", f"noise ({finding.unit('²', '³')})"]
-    values = torch.stack([weights.sum(0) / weights.sum(), speeds, fit.damping, fit.noise[:, 0]], 1).tolist()
+    values = torch.stack([*finding.mode_use, fit.damping, fit.noise[:, 0]], 1).tolist()
     error = f"{float(fit.sensor_noise[0].sqrt()):.2g} {tracks.position_unit}".rstrip()
     rows = [[name, *row] for name, row in zip(fit.modes, values, strict=True)]
     return Table(header, rows, f"The error of a measured coordinate has a standard deviation of {error}.")

@@ -1,5 +1,6 @@
 """The main job: `fit` a tracker to the user's tracks, run it over them, and report."""
 
+import warnings
 from typing import Any
 
 import torch
@@ -8,11 +9,12 @@ from omegaconf import DictConfig
 from hybridfilt.core.errors import InputError
 from hybridfilt.data import Tracks
 from hybridfilt.data.scenarios.flight import simulate_flight
+from hybridfilt.data.units import units_of
 from hybridfilt.experiments.job import Context, Outcome
 from hybridfilt.experiments.jobs.track.report import Page
 from hybridfilt.experiments.processes import threads
 from hybridfilt.experiments.settings import plain
-from hybridfilt.experiments.users import named_parts, own_width, saved_model, warn_if_code_is_unused
+from hybridfilt.experiments.users import named_parts, own_width, saved_model
 from hybridfilt.filters.base import Filter
 from hybridfilt.learning.scoring.scorer import evaluate, smooth_rows, validation_rmse
 from hybridfilt.learning.scoring.states import state_columns
@@ -30,6 +32,8 @@ def run(config: DictConfig, context: Context) -> Outcome:
         tracks = simulate_flight(context.generator)[0]
     if config.lead is not None and context.is_given("horizon"):
         raise InputError("lead takes the place of horizon; give only one of them.")
+    if context.world_size > 1:
+        warnings.warn("experiment=track shares no work, so it is no faster with several trainer.devices.", stacklevel=1)
     ahead = {"horizon": config.horizon} if config.lead is None else {"lead": config.lead}
     with threads(1 if len(tracks) < _MANY_TRACKS else torch.get_num_threads()):
         tracker = fit(tracks, **_arguments(config, context, tracks), **ahead)
@@ -40,7 +44,7 @@ def run(config: DictConfig, context: Context) -> Outcome:
         smoothed = smooth_rows(tracker, tracks)
     first_row_of_longest = tracks.rows(tracks.lengths.argmax()[None])[0]
     model = learned_model(tracker, scores.last_states[name], scores.columns[name]["mean"][first_row_of_longest])
-    metadata = {"position_unit": tracks.position_unit, "time_unit": tracks.time_unit, "dt": float(tracker.dt)}
+    metadata = units_of(tracks) | {"dt": float(tracker.dt)}
     page = Page(name, tracks, tracker, scores, smoothed, config.lead)
     metrics = {
         method: {**scores[method], "validation_rmse": validation_rmse(scores, tracks, method)} for method in filters
@@ -72,11 +76,8 @@ def _arguments(config: DictConfig, context: Context, tracks: Tracks) -> dict[str
     for key, own in has_own.items():
         if own and not context.is_given(f"method.{key}"):  # a default size is not for a network that has its own
             options.pop(key, None)
-    if (width := own_width(config)) is not None:
-        if context.is_given("method.hidden"):
-            raise InputError("network.hidden and method.hidden are the same setting; give only one of them.")
+    if (width := own_width(config, context.is_given, "method.hidden")) is not None:
         options["hidden"] = width
-    warn_if_code_is_unused(config)
     prior = (plain(config.prior.mean), plain(config.prior.variance))
     if prior.count(None) == 1:
         raise InputError("Give both prior.mean and prior.variance, or neither to start from the first measurements.")

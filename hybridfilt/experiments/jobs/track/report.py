@@ -3,20 +3,27 @@
 from dataclasses import dataclass
 from typing import Any
 
-import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from torch import Tensor
 
-from hybridfilt.core.part import named_settings
 from hybridfilt.data import Tracks
-from hybridfilt.experiments.jobs import rivals
+from hybridfilt.data.reading import counted
+from hybridfilt.experiments.jobs.reporting import comparison, rivals_table, settings_rows
 from hybridfilt.experiments.report import plots
-from hybridfilt.experiments.report.page import Plot, Section, Table, numbers
+from hybridfilt.experiments.report.page import Plot, Section, Table
 from hybridfilt.learning.parts import measures_position, motion_axes
+from hybridfilt.learning.scoring.diagnostics import (
+    best_rival,
+    error_without_networks,
+    explained_shares,
+    running_curves,
+    running_mean,
+)
 from hybridfilt.learning.scoring.rows import Columns
 from hybridfilt.learning.scoring.scorer import Evaluation
 from hybridfilt.learning.tracking.spread import QUANTILE
 from hybridfilt.learning.tracking.tracker import Tracker
-from hybridfilt.learning.tuning import root_mean_square
 
 _CLOSE_UP = 200  # rows
 _LEAST_GAIN = 0.01  # the share of the error that the networks must save to be credited
@@ -49,27 +56,15 @@ class Page:
     def _ahead(self) -> str:
         if self.lead is not None:
             return " ".join(filter(None, [f"{self.lead:g}", self.tracks.time_unit, "ahead"]))
-        horizon = self.scores.horizon
-        return f"{horizon} row{'s' if horizon > 1 else ''} ahead"
-
-    def _error(self, method: str) -> float:
-        return self.scores[method]["forecast_rmse"]
-
-    def _error_without_networks(self) -> float:
-        if "forecast_linear" not in self._found:
-            return self._error(self.name)
-        return float(root_mean_square(self.scores.targets.errors(self._found["forecast_linear"])[self.scores.scored]))
+        return f"{counted(self.scores.horizon, 'row')} ahead"
 
     def answer(self) -> str:
         if not self._found["error"][self.scores.scored].isfinite().any():
             return f"The tracks were filtered, but are too short to score a forecast {self._ahead}."
-        size = f"{self._error(self.name):.3g} {self.tracks.position_unit}".strip()
-        comparison = rivals.comparison(self.scores, self.name)
-        answer = f"With {self.name}, forecasts {self._ahead} are off by {size} (RMS): {comparison}."
-        if (
-            self.tracker.fitting.method.endswith("apbm")
-            and self._error(self.name) >= (1 - _LEAST_GAIN) * self._error_without_networks()
-        ):
+        error, learns = self.scores[self.name]["forecast_rmse"], self.tracker.fitting.method.endswith("apbm")
+        size, beside = f"{error:.3g} {self.tracks.position_unit}".strip(), comparison(self.scores, self.name)
+        answer = f"With {self.name}, forecasts {self._ahead} are off by {size} (RMS): {beside}."
+        if learns and error >= (1 - _LEAST_GAIN) * error_without_networks(self.scores, self.name):
             answer += " The networks add nothing here."
         if self.scores.across_gaps:
             answer += f" Left out, as they span a long gap: {self.scores.across_gaps:,} forecasts."
@@ -78,24 +73,21 @@ class Page:
     def sections(self) -> list[Section]:
         return [self._forecasts(), *self._shares(), self._estimates(), *self._modes(), self._settings()]
 
-    def _compared(self) -> list[str]:
-        return list(dict.fromkeys([self.name, "physics_tuned", rivals.best_rival(self.scores)]))
-
     def series(self) -> dict[str, Tensor]:
-        rows, columns = self._rows, self.scores.columns
-        curves = {
-            f"forecast_error/{name}": _running(columns[name]["error"][rows].square().sum(-1)).sqrt()
-            for name in self._compared()
-        }
-        curves |= {f"nis/{name}": _running(columns[name]["nis"][rows]) for name in (self.name, "physics_tuned")}
-        return curves | {field: self._found[field][rows] for field in ("trust", "noise_scale") if field in self._found}
+        return running_curves(self.scores, self.name, self._rows)
+
+    def _over_time(self, first: str, second: str | None) -> tuple[Figure, list[Axes]]:
+        """A panel with the label ``first``, and one below it if there is a ``second``."""
+        labels = [(self._time_label, label) for label in (first, second) if label]
+        return plots.panels(labels, size=(9.5, 5 if second else 3))
 
     def _forecasts(self) -> Section:
         rows, curves = self._rows, self.series()
         time, learns = self.tracks.time[rows], "trust" in curves
-        labels = [plots.label("RMS error", self.tracks.position_unit), *["Weight of APBM's forecast"] * learns]
-        figure, axes = plots.panels([(self._time_label, label) for label in labels], size=(9.5, 3 + 2 * learns))
-        for name, colour in zip(self._compared(), plots.PALETTE, strict=False):
+        error_label = plots.label("RMS error", self.tracks.position_unit)
+        figure, axes = self._over_time(error_label, "Weight of APBM's forecast" if learns else None)
+        compared = dict.fromkeys([self.name, "physics_tuned", best_rival(self.scores)])
+        for name, colour in zip(compared, plots.PALETTE, strict=False):
             layer = 3 if name == self.name else 2
             axes[0].plot(time, curves[f"forecast_error/{name}"], color=colour, label=name, zorder=layer)
         axes[0].set_ylim(bottom=0)
@@ -105,25 +97,12 @@ class Page:
         leading = float(time[0]), float(time[int((~self.scores.scored[rows]).sum())])
         for panel in axes:
             panel.axvspan(*leading, color=plots.GREY, alpha=0.15, linewidth=0, label="leading part")
-        plots.legend(figure)
         plot = Plot(figure, "The running error. Settings come from the leading part, and scores from the rest.")
-        return Section("Forecast error", rivals.table(self.scores, self.name), plot)
+        return Section("Forecast error", rivals_table(self.scores, self.name), plot)
 
     def _shares(self) -> list[Section]:
-        """The squared displacement over the horizon, split by what accounts for it."""
-        if "standing_still" not in self.scores or not self._error("standing_still") > 0:
+        if not (rows := list(explained_shares(self.scores, self.name).items())):
             return []
-        still, physics, method = (self._error(name) ** 2 for name in ("standing_still", "physics_tuned", self.name))
-        parts = {"The physics": still - physics}
-        if "forecast_linear" in self._found:
-            linear = self._error_without_networks() ** 2
-            parts |= {
-                "Linear taps on past velocities": physics - linear,
-                "The networks, beyond the taps": linear - method,
-            }
-        elif self.name != "physics":
-            parts[self.name] = physics - method
-        rows = [[name, 100 * part / still] for name, part in (parts | {"Unexplained": method}).items()]
         caption = (
             "Shares of the squared displacement that is forecast, on the scored rows. A negative share adds error."
         )
@@ -148,7 +127,6 @@ class Page:
             band = QUANTILE * found["forecast_std"][rows, index]
             right.fill_between(later, -band, band, color=blue, alpha=0.2, linewidth=0, label="±1.645 forecast_std")
             right.plot(later, found["error"][rows, index], ".", color=plots.PALETTE[1], markersize=3, label="error")
-        plots.legend(figure)
         unit = tracks.position_unit or "the units of the file"
         caption = f"The last rows, and the forecasts made {self._ahead}, in {unit}."
         if (coverage := self.scores[self.name]["coverage"]) >= 0:
@@ -165,14 +143,12 @@ class Page:
             plane.plot(*outliers, "x", color=plots.PALETTE[1], markersize=4, label="set aside as an outlier")
         if tracks.station is not None:
             plane.plot(*tracks.station[:5000, :2].unique(dim=0).T, "^", color=plots.GREY, label="station")
-        plots.legend(figure)
         return Plot(figure, "The tracks in the plane.")
 
     def _states(self, rows: Tensor, names: tuple[str, ...]) -> Plot:
         """Those that are not measured, where a smoother shows most."""
-        first = (
-            len(self.tracks.axes) if measures_position(self.tracker.model) and len(names) > len(self.tracks.axes) else 0
-        )
+        measured = len(self.tracks.axes)
+        first = measured if measures_position(self.tracker.model) and len(names) > measured else 0
         shown, time = range(first, min(first + 3, len(names))), self.tracks.time[rows]
         figure, axes = plots.panels([(self._time_label, names[index]) for index in shown])
         for index, panel in zip(shown, axes, strict=True):
@@ -180,7 +156,6 @@ class Page:
             panel.fill_between(time, mean - band, mean + band, color=plots.PALETTE[2], alpha=0.2, linewidth=0)
             panel.plot(time, self._found["mean"][rows, index], color=plots.PALETTE[0], linewidth=1, label="filtered")
             panel.plot(time, mean, color=plots.PALETTE[2], linewidth=1, label="smoothed, with its 90% band")
-        plots.legend(figure)
         return Plot(figure, "States on the last rows: filtered from the rows so far, and smoothed from all rows.")
 
     def _modes(self) -> list[Section]:
@@ -188,34 +163,21 @@ class Page:
             return []
         rows, columns, modes = self._rows, self._found, self.tracker.modes
         time, adapts = self.tracks.time[rows], "noise_scale" in columns
-        labels = ["Probability (running mean)", *["Sensor variance ÷ tuned"] * adapts]
-        figure, axes = plots.panels([(self._time_label, label) for label in labels], size=(9.5, 3 + 2 * adapts))
-        shares = [_running(values, 200) for values in columns["mode_probabilities"][rows].T]
+        figure, axes = self._over_time("Probability (running mean)", "Sensor variance ÷ tuned" if adapts else None)
+        shares = [running_mean(values, 200) for values in columns["mode_probabilities"][rows].T]
         axes[0].stackplot(time, *shares, labels=modes, colors=plots.PALETTE, linewidth=0)
         axes[0].set_ylim(0, 1)
         if adapts:
             axes[1].semilogy(time, columns["noise_scale"][rows].clamp_max(1e4), linewidth=0.7)
-        plots.legend(figure)
         table = Table(
             ["Mode", "Mean probability"], list(zip(modes, columns["mode_probabilities"].mean(0), strict=True))
         )
         return [Section("Modes", Plot(figure, "Which mode explains the track, over time."), table)]
 
     def _settings(self) -> Section:
-        model, fitting = self.tracker.model, self.tracker.fitting
-        values = {name: value for name, value, _ in named_settings(model)} | dict(model.named_parameters())
-        rows = [
-            [name, numbers(value)]
-            for name, value in values.items()
-            if value.numel() <= 16 and not name.startswith("prior")
-        ]
-        items: list[Any] = [
-            Table(
-                ["Setting", "Value"],
-                rows,
-                "The tuned physics and sensor. Noise levels are variances or their intensities.",
-            )
-        ]
+        fitting = self.tracker.fitting
+        caption = "The tuned physics and sensor. Noise levels are variances or their intensities."
+        items: list[Any] = [Table(["Setting", "Value"], settings_rows(self.tracker.model, ("prior",)), caption)]
         count = int(self._found["outlier"].sum())
         screened = f"Rows set aside as outliers: {count:,}. They stay in states.csv, and count in the forecast error."
         items.append("Outliers were not screened." if self.tracker.screen is None else screened)
@@ -224,13 +186,3 @@ class Page:
             trials = [[*setting, ratio, "yes" if chosen else ""] for setting, ratio, chosen in fitting.trials]
             items.append(Table(header, trials, "The settings of APBM, each scored alone on leading rows."))
         return Section("How the settings were chosen", *items, *fitting.notes)
-
-
-def _running(values: Tensor, windows: int = 25) -> Tensor:
-    """The mean of the finite values in a trailing window, of which ``windows`` cover the track."""
-    width = max(1, len(values) // windows)
-    totals = torch.nn.functional.pad(
-        torch.stack([values.nan_to_num(0.0), values.isfinite().double()]).cumsum(1), (width, 0)
-    )
-    sums, counts = totals[:, width:] - totals[:, :-width]
-    return sums.clamp_min(0) / counts

@@ -38,7 +38,7 @@ class LightningDriver(SharingDriver):
         self.split_ignores_horizon = not context.resumes_first_format
 
     def run(self, stage: Stage, epochs: int) -> int:
-        trainer = self.context.trainer(stage.name, max_epochs=epochs)
+        trainer = self.context.trainer(stage.name, stages=("physics", "hybrid"), max_epochs=epochs)
         trainer.fit(Epochs().holding(stage), range(stage.options.steps))
         return trainer.global_step
 

@@ -4,10 +4,10 @@ import math
 
 from torch import nn
 
-from hybridfilt.core.part import named_settings
-from hybridfilt.experiments.jobs import rivals
+from hybridfilt.data.reading import counted
+from hybridfilt.experiments.jobs.reporting import comparison, rivals_table, settings_rows
 from hybridfilt.experiments.report import plots
-from hybridfilt.experiments.report.page import Plot, Section, Table, numbers
+from hybridfilt.experiments.report.page import Plot, Section, Table
 from hybridfilt.learning.training.split import HELD_OUT, TRAINING, VALIDATION
 from hybridfilt.learning.training.train import Trained, physical_parts
 from hybridfilt.models.dynamics.ballistic import Ballistic
@@ -29,8 +29,8 @@ def answer(trained: Trained) -> str:
         return f"The model was trained on {data.describe(TRAINING)}, with none held out to score it.{remark(trained)}"
     error = f"{trained.scores['hybrid']['forecast_rmse']:.3g} {data.tracks.position_unit}".rstrip()
     return (
-        f"On {data.describe(HELD_OUT)} held out, the model forecasts {horizon} row{'s' * (horizon > 1)} ahead with an "
-        f"RMS error of {error}: {rivals.comparison(trained.scores, 'hybrid')}.{remark(trained)}"
+        f"On {data.describe(HELD_OUT)} held out, the model forecasts {counted(horizon, 'row')} ahead with an "
+        f"RMS error of {error}: {comparison(trained.scores, 'hybrid')}.{remark(trained)}"
     )
 
 
@@ -54,33 +54,26 @@ def forecast_section(trained: Trained) -> Section:
     plots.distributions(axes, lengths)
     if all((values > 0).any() for values in lengths.values()):
         axes.set_xscale("log")
-    plots.legend(spread)
 
     track = int(data.owner[~errors["hybrid"].isnan().all(-1)][0])
     rows = ((data.owner == track) & (data.roles == HELD_OUT)).nonzero()[:2000, 0]
     time_label = plots.label("Time", tracks.time_unit)
-    labels = [
-        (time_label, plots.label(kind + axis, tracks.position_unit))
-        for axis in tracks.axes[:6]
-        for kind in ("", "Error in ")
-    ]
+    quantities = [kind + axis for axis in tracks.axes[:6] for kind in ("", "Error in ")]
+    labels = [(time_label, plots.label(quantity, tracks.position_unit)) for quantity in quantities]
     example, panels = plots.panels(labels, columns=2, size=(9.5, 0.6 + 2.2 * len(tracks.axes[:6])))
+    origins, targets = rows[:-horizon], rows[horizon:]  # where each forecast is made, and what it is for
     for axis, (left, right) in enumerate(zip(panels[::2], panels[1::2], strict=True)):
         left.plot(tracks.time[rows], tracks.position[rows, axis], ".", color=plots.GREY, markersize=4, label="measured")
-        left.plot(
-            tracks.time[rows[horizon:]], tracks.position[rows[horizon:], axis] + errors["hybrid"][rows[:-horizon], axis]
-        )
+        left.plot(tracks.time[targets], tracks.position[targets, axis] + errors["hybrid"][origins, axis])
         for method, error in errors.items():
-            right.plot(tracks.time[rows[horizon:]], error[rows[:-horizon], axis], label=method)
-    plots.legend(example)
+            right.plot(tracks.time[targets], error[origins, axis], label=method)
+    caption = f"Held-out track {tracks.names[track]}, and what was forecast for each row {horizon} rows before."
     return Section(
         "Forecasts",
         text,
-        rivals.table(scores, "hybrid"),
+        rivals_table(scores, "hybrid"),
         Plot(spread, "The errors of all held-out forecasts. Further left is better."),
-        Plot(
-            example, f"Held-out track {tracks.names[track]}, and what was forecast for each row {horizon} rows before."
-        ),
+        Plot(example, caption),
     )
 
 
@@ -91,12 +84,8 @@ def training_section(trained: Trained, validates: bool) -> Section:
     for stage, history in histories.items():
         axes.plot(range(start, start + len(history)), history, ".-", label=stage)
         start += len(history) - 1
-    plots.legend(figure)
-    whole = nn.ModuleDict(parts)
-    values = {name: value for name, value, _ in named_settings(whole)} | dict(whole.named_parameters())
-    if isinstance(parts["physics"], Ballistic) and parts["physics"].floor is None:
-        del values["physics.restitution"], values["physics.slide"]
-    rows = [[name, numbers(value)] for name, value in values.items() if value.numel() <= 16]
+    has_no_floor = isinstance(parts["physics"], Ballistic) and parts["physics"].floor is None
+    rows = settings_rows(nn.ModuleDict(parts), ("physics.restitution", "physics.slide") if has_no_floor else ())
     return Section(
         "Training",
         Plot(figure, "Each stage keeps its best epoch. A fall of 0.1 is about a tenth off the error."),

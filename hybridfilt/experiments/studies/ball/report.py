@@ -22,7 +22,6 @@ def error_figure(results: Mapping[str, Values]) -> Figure:
     for name, curve in error_curves(results).items():
         axes.plot(range(1, len(curve) + 1), curve, label=name)
     axes.set_ylim(bottom=0)
-    plots.legend(figure)
     return figure
 
 
@@ -38,5 +37,4 @@ def learning_figure(results: Mapping[str, Values], truths: Mapping[str, tuple[st
             axes.fill_between(steps, lower, upper, color=colour, alpha=0.2, linewidth=0)
         axes.axhline(truth, color="black", linestyle="--", linewidth=1, label="truth")
         axes.set_yscale("log")
-    plots.legend(figure)
     return figure

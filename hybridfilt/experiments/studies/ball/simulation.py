@@ -15,14 +15,8 @@ from hybridfilt.experiments.settings import in_range
 from hybridfilt.experiments.studies.ball.report import error_figure, learning_figure, outcome
 from hybridfilt.learning.sharing import Values
 from hybridfilt.learning.studies.ball.contenders import Settings, learner_task, simulation_tasks
-from hybridfilt.learning.studies.ball.scores import (
-    compare,
-    holds_truth,
-    metrics_of,
-    squared_error,
-)
+from hybridfilt.learning.studies.ball.scores import PAPER_STEPS, gains_by_span, holds_truth, metrics_of, squared_error
 
-_PAPER_STEPS = 40
 _PAPER = {  # Table I: the gain, its deviation and the statistic, by the first and the last step
     (1, 10): (0.476, 0.245, 1.943),
     (11, 20): (0.597, 0.211, 2.832),
@@ -49,7 +43,7 @@ def run_simulation(config: DictConfig, context: Context, settings: Settings, ste
     if mistuned:
         learning = learning_figure({name: results[name] for name in _LEARNERS}, _TRUTHS)
         caption = "The paper's figure 6: the median over the runs of each estimate and of its 90% interval."
-        sections = [_table(results, steps), *sections, Section("Learning", Plot(learning, caption))]
+        sections = [_table(results), *sections, Section("Learning", Plot(learning, caption))]
         if any(counts.values()):
             sections.append(_against_count(context, settings, runs, counts, results))
         if long_steps:
@@ -64,7 +58,7 @@ def _answer(metrics: Mapping[str, Mapping[str, Any]], mistuned: bool) -> str:
             f"With the right noise levels the mean square error is {particle:.3f} m² for the particle filter, "
             f"{imm:.3f} for the IMM and {known:.3f} with the modes known; the paper finds all three about equal."
         )
-    gain, _, statistic = _PAPER[1, _PAPER_STEPS]
+    gain, _, statistic = _PAPER[1, PAPER_STEPS]
     return (
         f"The particle filter that learns the noise levels has a mean square error of {particle:.3f} m², and the IMM "
         f"with the old levels {imm:.3f}: a gain of {imm - particle:.3f} with a test statistic of "
@@ -78,13 +72,12 @@ def _counts(config: DictConfig, key: str) -> list[int]:
     return sorted({in_range(config, f"{key}.{index}", 2, whole=True) for index in range(len(config[key]))})
 
 
-def _table(results: Mapping[str, Values], steps: int) -> Section:
-    tens = [(start + 1, min(start + 10, steps)) for start in range(0, min(steps, _PAPER_STEPS), 10)]
-    rows = []
-    for first, last in dict.fromkeys([*tens, (1, steps)]):
-        imm, *learners = (squared_error(results[name])[:, first - 1 : last] for name in ("imm", *_LEARNERS))
-        particle, kalman = (compare(imm, learner) for learner in learners)
-        rows.append([f"{first} to {last}", *_PAPER.get((first, last), [None] * 3), *particle, kalman.statistic])
+def _table(results: Mapping[str, Values]) -> Section:
+    particle, kalman = (gains_by_span(results["imm"], results[name]) for name in _LEARNERS)
+    rows = [
+        [f"{first} to {last}", *_PAPER.get((first, last), [None] * 3), *gain, kalman[first, last].statistic]
+        for (first, last), gain in particle.items()
+    ]
     header = ["Steps", "Paper Δ", "σ", "statistic", "particle Δ", "σ", "statistic", "rao_blackwell statistic"]
     caption = "The paper's Table I. Δ is the gain in mean square error over imm; above 1.64 σ it is significant."
     return Section("Beside the paper", Table(header, rows, caption))
@@ -104,7 +97,6 @@ def _against_count(
     for name, style in (("known_mode", "--"), ("known_noise", ":")):
         axes.axhline(float(squared_error(results[name]).mean()), color="black", linestyle=style, label=name)
     axes.set_xscale("log")
-    plots.legend(figure)
     caption = (
         "After the paper's figure 7. known_noise is an IMM with the true noise levels, which learning cannot beat."
     )

@@ -13,11 +13,7 @@ from hybridfilt.experiments.report.page import Plot, Section, Table
 from hybridfilt.experiments.studies.ball.report import error_figure, learning_figure, outcome
 from hybridfilt.learning.sharing import Values
 from hybridfilt.learning.studies.ball.contenders import Settings, soccer_tasks
-from hybridfilt.learning.studies.ball.scores import (
-    losses_by_place,
-    metrics_of,
-    mode_accuracy,
-)
+from hybridfilt.learning.studies.ball.scores import losses_by_place, metrics_of, mode_accuracy
 
 _TRUTHS = {
     "sensor.sensors.0.noise": ("Camera noise (m²)", soccer.TRUE.camera),
@@ -70,5 +66,4 @@ def _plays(values: Values, runs: Runs) -> Figure:
         true = (runs.modes[0] == mode).nonzero()[:, 0] + 1
         modes.plot(true, [1.06] * len(true), "s", markersize=3, color=colour)
     modes.set_title("The true mode is marked above")
-    plots.legend(figure)
     return figure

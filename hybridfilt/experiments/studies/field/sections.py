@@ -101,5 +101,4 @@ def _switches(values: dict[str, Tensor], agents: Agents) -> Figure:
     right.plot(plots.array(agents.modes[agent, :length] == 0), color=plots.GREY, drawstyle="steps-pre", label="truth")
     right.plot(plots.array(values["responsive"][0, agent, :length]), color=plots.PALETTE[0])
     right.set_title("One agent")
-    plots.legend(figure)
     return figure

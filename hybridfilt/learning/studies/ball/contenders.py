@@ -87,7 +87,8 @@ class _Contenders:
             "generator": key_of(generator_for(settings.seed, "particles")),
         }
         own = {"particles": settings.particles, "proposal": settings.proposal, "kernel": settings.kernel}
-        self._of_points, self._of_kalman = shared | own, shared | {"particles": settings.kalman_particles}
+        self._of_points: dict[str, Any] = shared | own
+        self._of_kalman: dict[str, Any] = shared | {"particles": settings.kalman_particles}
 
     def known_mode(self, models: Sequence[Model]) -> Task:
         """The paper's magic Kalman filter: a bank whose control tells it each step's mode."""

@@ -10,6 +10,8 @@ from hybridfilt.data.scenarios.ball import Runs
 from hybridfilt.data.scenarios.ball_soccer import BLIND
 from hybridfilt.learning.sharing import Values
 
+PAPER_STEPS = 40
+
 
 def squared_error(values: Values) -> Tensor:
     """The paper's measure, the squared error of x, as ``(runs, time)``."""
@@ -31,6 +33,17 @@ def compare(baseline: Tensor, method: Tensor) -> Comparison:
     return Comparison(
         float(gains.mean()), float(deviation), float(gains.mean() / deviation) if deviation else torch.nan
     )
+
+
+def gains_by_span(baseline: Values, method: Values) -> dict[tuple[int, int], Comparison]:
+    """The paper's Table I, by the first and the last step: for each ten of its steps, and for the whole run."""
+    theirs, ours = squared_error(baseline), squared_error(method)
+    steps = ours.shape[1]
+    tens = [(start + 1, min(start + 10, steps)) for start in range(0, min(steps, PAPER_STEPS), 10)]
+    return {
+        (first, last): compare(theirs[:, first - 1 : last], ours[:, first - 1 : last])
+        for first, last in [*tens, (1, steps)]
+    }
 
 
 def metrics_of(results: Mapping[str, Values]) -> dict[str, dict[str, Any]]:
