@@ -7,12 +7,14 @@ import io
 import re
 import sys
 import tempfile
+from collections.abc import Iterator
 from html import escape
 from pathlib import Path
 from typing import NamedTuple
 
 from PIL import Image
 
+from benchmarks.tensorboard_picture import screenshot
 from hybridfilt.experiments.cli import command
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
@@ -72,24 +74,34 @@ def small_png(image: Image.Image) -> bytes:
         image = image.resize((int(0.9 * image.width), int(0.9 * image.height)), Image.Resampling.LANCZOS)
 
 
+def draw(name: str) -> Iterator[tuple[str, Image.Image]]:
+    """The pictures of one run, by their paths within docs/."""
+    if name == "tensorboard":
+        yield "pictures/tensorboard.png", screenshot((DOCS / "tutorials" / "sweeps.md").read_text("utf-8"))
+        return
+    (overrides, pictures), report = RUNS[name], Path(name, "report.html")
+    if not report.exists() and (status := command.main([*overrides, f"hydra.run.dir={name}", "resume=true"])):
+        sys.exit(status)
+    for picture in pictures:
+        yield picture.path, plot_in(report.read_text("utf-8"), picture)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/pictures", description="Draw the manual's pictures again.")
-    parser.add_argument("runs", nargs="*", metavar="RUN", help=f"by default all of: {', '.join(RUNS)}")
+    choices = f"by default all of {', '.join(RUNS)}; also tensorboard, which needs Chromium and Optuna"
+    parser.add_argument("runs", nargs="*", metavar="RUN", help=choices)
     parser.add_argument("--keep", type=Path, metavar="FOLDER", help="keep the runs there, and reuse finished ones")
     arguments = parser.parse_args()
-    if unknown := [name for name in arguments.runs if name not in RUNS]:
-        parser.error(f"unknown run {unknown[0]}; choose from {', '.join(RUNS)}")
+    if unknown := [name for name in arguments.runs if name not in (*RUNS, "tensorboard")]:
+        parser.error(f"unknown run {unknown[0]}; choose from {', '.join(RUNS)}, tensorboard")
     if arguments.keep is not None:
         arguments.keep.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as temporary, contextlib.chdir(arguments.keep or temporary):
         write_spring_files()
         for name in arguments.runs or RUNS:
-            (overrides, pictures), report = RUNS[name], Path(name, "report.html")
-            if not report.exists() and (status := command.main([*overrides, f"hydra.run.dir={name}", "resume=true"])):
-                sys.exit(status)
-            for picture in pictures:
-                size = (DOCS / picture.path).write_bytes(small_png(plot_in(report.read_text("utf-8"), picture)))
-                print(f"docs/{picture.path}: {size / 1000:.0f} kB")
+            for path, image in draw(name):
+                size = (DOCS / path).write_bytes(small_png(image))
+                print(f"docs/{path}: {size / 1000:.0f} kB")
 
 
 if __name__ == "__main__":
