@@ -103,12 +103,12 @@ def _cost(metrics: Mapping[str, Mapping[str, float]], lags: int) -> list[Section
     figure, axes = plots.panels(
         [("Method", "Time for all runs (s)"), ("Method", "Peak tensor memory of a run (kB)")], columns=2
     )
-    savings = []
+    shares = []
     for panel, key in zip(axes, ("seconds", "kilobytes_per_run"), strict=True):
         panel.bar(names, [metrics[name][key] for name in names], color=plots.PALETTE[0])
-        savings.append(1 - metrics["ap_apbm"][key] / metrics["ag_apbm"][key])
+        shares.append(metrics["ap_apbm"][key] / metrics["ag_apbm"][key])
     text = (
-        f"At {lags} lags, AP-APBM saves {savings[0]:.1%} of AG-APBM's time and {savings[1]:.1%} of its memory. "
-        "The paper has 37.5% and 20%, at 3 lags in MATLAB."
+        f"At {lags} lags, AP-APBM takes {shares[0]:.1%} of AG-APBM's time and {shares[1]:.1%} of its memory. "
+        "The paper has 62.5% and 80%, at 3 lags in MATLAB."
     )
     return [Section("Cost of AG against AP", text, figure)]

@@ -50,8 +50,9 @@ def run(config: DictConfig, context: Context) -> Outcome:
         sections.append(Section("One long run", "Left out, as it is slow without native loops; long_steps sets it."))
     return Outcome(
         answer=(
-            f"With the sensor's variance up to {levels[-1]:g} times the nominal one, MAFIMME cuts the robust filter's "
-            f"error by {reductions['mafimme'][-1]:.1f}% and the noise bank by {reductions['noise_bank'][-1]:.1f}%."
+            f"With the sensor's variance up to {levels[-1]:g} times the nominal one, MAFIMME's error is "
+            f"{reductions['mafimme'][-1]:.1f}% below the robust filter's, and the noise bank's is "
+            f"{reductions['noise_bank'][-1]:.1f}% below it."
         ),
         metrics=metrics,
         sections=sections,

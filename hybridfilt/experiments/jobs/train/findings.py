@@ -45,7 +45,7 @@ def forecast_section(trained: Trained) -> Section:
     )
     meanings = "; ".join(f"{method} is {_MEANINGS.get(method, baseline)}" for method in errors)
     text = f"The model was trained on {data.describe(TRAINING)}"
-    text += f" and stopped by {data.describe(VALIDATION)}" if (data.roles == VALIDATION).any() else ""
+    text += f" and validated on {data.describe(VALIDATION)}" if (data.roles == VALIDATION).any() else ""
     if not (data.roles == HELD_OUT).any():
         return Section("Data and methods", f"{text}. In the tables, {meanings}.")
     text += f". It is scored on {data.describe(HELD_OUT)} that it never saw. In the tables, {meanings}."

@@ -52,7 +52,7 @@ def table(found: Found) -> Table:
         rows.append([method, *extremes, values["seconds"].mean()])
         if method in PAPER:
             rows.append([f"{method}, paper", *PAPER[method]])
-    header = ["method", "max std", "min std", "max bias", "min bias", "seconds an iteration"]
+    header = ["method", "max std", "min std", "max bias", "min bias", "seconds per iteration"]
     return Table(header, rows, "The paper's Table 1, over the 16 coefficients. Its times are MATLAB's, on a cluster.")
 
 
@@ -92,6 +92,7 @@ def _modes(values: dict[str, Tensor], agents: Agents) -> Figure:
 def _switches(values: dict[str, Tensor], agents: Agents) -> Figure:
     labels = [("Run", "Probability of staying"), ("Time (min)", "Probability of responding")]
     figure, (left, right) = plots.panels(labels, columns=2)
+    left.locator_params(axis="x", integer=True)
     for mode, name in enumerate(("responsive", "diffusing")):
         stays, std = (plots.array(values[key][:, mode]) for key in ("stays", "stays_std"))
         left.errorbar(range(len(stays)), stays, 1.96 * std, fmt=".", color=plots.PALETTE[mode], label=name)
