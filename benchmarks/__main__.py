@@ -15,6 +15,7 @@ import torch
 
 from benchmarks import cases
 from benchmarks.harness import OURS, Case, Timing, measure
+from benchmarks.jobs import FLIGHT_ROWS, jobs
 from benchmarks.scaling import scaling
 from benchmarks.soak import soak
 
@@ -53,13 +54,26 @@ def main() -> int:
         "--device", default="cpu", help="for the torch libraries, such as cuda; JAX takes its own default"
     )
     parser.add_argument("--cpu-time", action="store_true", help="count CPU time, not wall time, as on a busy machine")
-    parser.add_argument("--scaling", action="store_true", help="instead, show how time and memory grow")
-    parser.add_argument("--soak", action="store_true", help="instead, check very long streams")
+    instead = parser.add_mutually_exclusive_group()
+    instead.add_argument("--scaling", action="store_true", help="instead, show how time and memory grow")
+    instead.add_argument("--soak", action="store_true", help="instead, check very long streams")
+    instead.add_argument(
+        "--jobs",
+        type=int,
+        nargs="*",
+        metavar="ROWS",
+        help=f"instead, time the command; flights have {FLIGHT_ROWS} rows",
+    )
     arguments = parser.parse_args()
     if unknown := [name for name in arguments.cases if name not in known]:
         parser.error(f"unknown case {unknown[0]}; choose from {', '.join(known)}")
     if arguments.cpu_time and (arguments.scaling or arguments.soak or arguments.device != "cpu"):
         parser.error("--cpu-time is for the cases, on the CPU")
+    if arguments.jobs is not None:
+        if arguments.cases or arguments.json or arguments.cpu_time or arguments.device != "cpu":
+            parser.error("--jobs takes no cases and no other options")
+        jobs(arguments.jobs or FLIGHT_ROWS)
+        return 0
     try:
         device = torch.zeros(1, device=arguments.device).device
     except (RuntimeError, AssertionError):

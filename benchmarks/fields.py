@@ -3,9 +3,6 @@
 import argparse
 import json
 import math
-import os
-import subprocess
-import sys
 import tempfile
 import warnings
 from collections import Counter
@@ -17,6 +14,7 @@ import torch
 
 import hybridfilt as hf
 from benchmarks import walks
+from benchmarks.jobs import run_command
 from hybridfilt.data import write_states
 from hybridfilt.data.scenarios.field import wound_cells
 
@@ -63,24 +61,13 @@ def sources(arguments: argparse.Namespace) -> None:
         row(name, *(shapes[shape] for shape in SHAPES), *located)
 
 
-def run_command(file: Path, folder: Path) -> tuple[str, str]:
-    """Run ``hybridfilt FILE experiment=field`` on one thread, and return its CPU time and peak memory."""
-    command = [sys.executable, "-m", "hybridfilt", str(file), "experiment=field", f"hydra.run.dir={folder}"]
-    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, env=os.environ | {"OMP_NUM_THREADS": "1"})
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit(f"The command failed on {file}.")
-    kilobytes = usage.ru_maxrss / (1024 if sys.platform == "darwin" else 1)
-    return f"{usage.ru_utime + usage.ru_stime:.0f} s", f"{kilobytes / 1e6:.1f} GB"
-
-
 def recordings(arguments: argparse.Namespace) -> None:
     for name in arguments.names or RECORDINGS:
         if name not in RECORDINGS or not (file := arguments.folder / RECORDINGS[name][0]).is_file():
             raise SystemExit(f"{arguments.folder} has no recording {name}; the names are {', '.join(RECORDINGS)}.")
         with tempfile.TemporaryDirectory() as temporary:
             folder, wound = Path(temporary) / "run", RECORDINGS[name][1]
-            seconds, _ = run_command(file, folder)
+            seconds, _ = run_command([str(file), "experiment=field"], folder)
             metrics = json.loads((folder / "metrics.json").read_text(encoding="utf-8"))["field"]
             states = np.genfromtxt(folder / "states.csv", delimiter=",", names=True)
         print(f"{name} ({seconds}):", *(f"{key}={value:.3g}" for key, value in metrics.items() if value is not None))
@@ -108,7 +95,7 @@ def timing(arguments: argparse.Namespace) -> None:
         with tempfile.TemporaryDirectory() as temporary:
             file = Path(temporary) / "cells.csv"
             write_states(file, tracks, dict(zip("xy", tracks.position.T, strict=True)))
-            row(f"{count:,}", f"{len(time):,}", *run_command(file, Path(temporary) / "run"))
+            row(f"{count:,}", f"{len(time):,}", *run_command([str(file), "experiment=field"], Path(temporary) / "run"))
 
 
 def main() -> None:
